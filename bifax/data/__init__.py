@@ -1,0 +1,1 @@
+"""Studies, their readers and preprocessing, and the simulation scenarios. Nothing here uses JAX."""

@@ -1,0 +1,103 @@
+"""What makes data impossible to fit. New rows that are only scored need pass none of this."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bifax.data.studies import Studies
+from bifax.errors import InputError, listing
+
+#: Below this many values, a variable can be constant in a study by chance.
+CHANCE_TIES = 10
+
+
+def _refuse(data: Studies, bad: Bool[np.ndarray, "study variable"], problem: str) -> None:
+    if bad.any():
+        variables = np.array(data.variables)[bad.any(0)]
+        studies = np.array(data.names)[bad[:, np.argmax(bad.any(0))]]
+        others = f" So does {listing(variables[1:])}." if len(variables) > 1 else ""
+        raise InputError(f"Variable {listing(variables[:1])} {problem} in study {listing(studies)}.{others}")
+
+
+def check_rows(data: Studies, measured: Bool[np.ndarray, "study variable"]) -> None:
+    """Each study needs two rows, each row a value, and each variable a study that measured it."""
+    if len(data.variables) < 2:
+        raise InputError(
+            f"Factor analysis needs two variables or more, but there is only {listing(data.variables)}."
+        )
+    if (few := data.sizes < 2).any():
+        raise InputError(
+            f"Study {listing(np.array(data.names)[few])} has one row, which says nothing about covariance. "
+            "Remove it or merge it with another study."
+        )
+    if (empty := np.isnan(data.values).all(1)).any():
+        study = data.labels[np.argmax(empty)]
+        raise InputError(
+            f"Row {listing(data.rows[empty & (data.labels == study)])} of study {data.names[study]!r} "
+            "has no observed value. Remove it."
+        )
+    _refuse(data, ~measured & ~measured.any(0), "has no observed value")
+    for name, levels in data.encoding.items():
+        if levels is not None and len(levels) < 2:
+            raise InputError(f"Covariate {name!r} is constant in study {listing(data.names)}. Remove it.")
+
+
+def check_variation(
+    data: Studies,
+    counts: Float[np.ndarray, "study variable"],
+    squares: Float[np.ndarray, "study variable"],
+    means: Float[np.ndarray, "study variable"],
+) -> None:
+    """Each variable must vary in each study that measured it."""
+    _refuse(data, counts == 1, "has only one observed value")
+    _refuse(data, ~np.isfinite(squares), "overflows when squared")
+    constant = np.sqrt(squares / np.maximum(counts, 1)) <= 1e-14 * np.abs(means)
+    _refuse(data, constant & (counts > 0) & (constant.all(0) | (counts >= CHANCE_TIES)), "is constant")
+
+
+def check_distinct(data: Studies, blocks: list[Float[np.ndarray, "row variable"]]) -> None:
+    """No variable may be a rescaled copy of another. Random projections find copies without P x P work."""
+    if (data.sizes - 1).sum() < CHANCE_TIES:
+        return
+    rng = np.random.default_rng(0)
+    prints = sum(rng.standard_normal((6, len(block))) @ block for block in blocks)
+    prints = prints / np.linalg.norm(prints, axis=0) * np.sign(prints[0])
+    order = np.argsort(prints[0])
+    same = np.abs(np.diff(prints[:, order])).max(0) < 1e-9
+    if same.any():
+        first, second = (data.variables[p] for p in sorted(order[np.argmax(same) :][:2]))
+        raise InputError(
+            f"Variables {first!r} and {second!r} are identical, up to their units, in study "
+            f"{listing(data.names)}. Keep one of them."
+        )
+
+
+def check_design(
+    data: Studies,
+    names: list[str],
+    pooled: Float[np.ndarray, "covariate covariate"],
+    grams: Float[np.ndarray, "variable covariate covariate"],
+    means: Float[np.ndarray, "study covariate"],
+) -> None:
+    """The covariates' effects must be separable from each other and from the study means."""
+    norms = np.sqrt(np.diag(pooled))
+    if (flat := norms <= 1e-13 * np.sqrt(data.sizes @ means**2)).any():
+        raise InputError(
+            f"Covariate {listing(np.array(names)[flat])} is constant within each study ({listing(data.names)}), "
+            "so the study means already account for it. Remove it."
+        )
+    values, vectors = np.linalg.eigh(pooled / np.outer(norms, norms))
+    if values[0] < 1e-10:
+        raise InputError(
+            f"Covariates {listing(np.array(names)[np.abs(vectors[:, 0]) > 1e-4])} are collinear within study "
+            f"{listing(data.names)}. Remove one of them."
+        )
+    singular = np.linalg.eigvalsh(grams / np.outer(norms, norms))[:, 0] < 1e-10
+    _refuse(data, data.measured & singular, "is observed in too few rows to separate the covariates' effects")
+
+
+def check_residuals(
+    data: Studies, dof: Float[np.ndarray, " variable"], share: Float[np.ndarray, " variable"]
+) -> None:
+    """Something must be left once the covariates are removed."""
+    if (spent := (dof < 1) | (share < 1e-18)).any():
+        _refuse(data, data.measured & spent, "is explained completely by the covariates")

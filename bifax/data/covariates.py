@@ -1,0 +1,60 @@
+"""Turn numeric and categorical covariates into design columns, the same way for old and new rows."""
+
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from bifax.errors import InputError, listing
+
+#: Each covariate's levels, the first being the baseline. None marks a numeric covariate.
+Encoding: TypeAlias = dict[str, list[str] | None]
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a column holds quantities, and not categories."""
+    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+
+
+def learn_encoding(covariates: pd.DataFrame) -> Encoding:
+    """Find the levels of each categorical covariate: in their declared order, or else sorted."""
+    encoding: Encoding = {}
+    for name, column in covariates.items():
+        if is_numeric(column):
+            encoding[name] = None
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            encoding[name] = [str(level) for level in column.cat.remove_unused_categories().cat.categories]
+        else:
+            encoding[name] = sorted(column.dropna().astype(str).unique())
+    return encoding
+
+
+def design_names(encoding: Encoding) -> list[str]:
+    """Name the design columns: `age`, or `sex[male]` for a level against the baseline."""
+    return [
+        column
+        for name, levels in encoding.items()
+        for column in ([name] if levels is None else [f"{name}[{level}]" for level in levels[1:]])
+    ]
+
+
+def encode(covariates: pd.DataFrame, encoding: Encoding) -> Float[np.ndarray, "row covariate"]:
+    """Build the design columns of these rows."""
+    columns = [np.empty((len(covariates), 0))]
+    for name, levels in encoding.items():
+        if name not in covariates:
+            raise InputError(f"The fit used the covariate {name!r}, which these rows lack.")
+        column = covariates[name]
+        if levels is None:
+            if not is_numeric(column):
+                raise InputError(f"Covariate {name!r} was numeric in the fit, but holds categories here.")
+            columns.append(column.to_numpy(float)[:, None])
+            continue
+        text = column.astype(str).to_numpy(object)
+        if unseen := sorted(set(text) - set(levels)):
+            raise InputError(
+                f"Covariate {name!r} has the level {listing(unseen)}; the fit knows only {listing(levels)}."
+            )
+        columns.append(text[:, None] == np.array(levels[1:], object))
+    return np.hstack(columns)

@@ -1,0 +1,103 @@
+"""Build `Studies` from data larger than memory, by merging the moments of each partition."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bifax.data.columns import check_present
+from bifax.data.covariates import Encoding, encode, is_numeric, learn_encoding
+from bifax.data.moments import Moments, merge, moments_of
+from bifax.data.studies import Names, Studies
+from bifax.errors import InputError, require
+
+BATCH_ROWS = 100_000
+
+
+def _summarise(frame: pd.DataFrame, study: str, variables: Names, encoding: Encoding) -> Studies | None:
+    """Replace the complete rows of one partition by their moments."""
+    if not len(frame):
+        return None
+    part = Studies._from_table(frame, study, list(encoding), variables)
+    joint = np.hstack([encode(part.covariates, encoding), part.values])
+    loose = np.isnan(part.values).any(1)
+    return replace(
+        part,
+        values=part.values[loose],
+        labels=part.labels[loose],
+        rows=part.rows[loose],
+        covariates=part.covariates.iloc[loose],
+        encoding=encoding,
+        summaries=tuple(moments_of(joint[~loose & (part.labels == s)]) for s in range(len(part.names))),
+    )
+
+
+def _combine(parts: Iterable[Studies | None]) -> Studies:
+    totals: dict[str, Moments] = {}
+    kept, labels = [], []
+    for part in filter(None, parts):
+        for name, summary in zip(part.names, part.summaries, strict=True):
+            totals[name] = merge(totals[name], summary) if name in totals else summary
+        labels.append(pd.Index(totals).get_indexer(part.names)[part.labels])
+        kept.append(replace(part, summaries=()))
+    covariates = pd.concat([part.covariates for part in kept])
+    return replace(
+        kept[0],
+        names=tuple(totals),
+        values=np.vstack([part.values for part in kept]),
+        labels=np.concatenate(labels),
+        rows=covariates.index,
+        covariates=covariates,
+        summaries=tuple(totals.values()),
+    )._joined(None)
+
+
+def _encoding(head: pd.DataFrame, covariates: list[str], distinct: Any) -> Encoding:
+    """Find the levels of categorical covariates in all partitions; `distinct(name)` lists a column's values."""
+    check_present(head, covariates, "covariate")
+    return {
+        name: None if is_numeric(head[name]) else learn_encoding(pd.DataFrame({name: distinct(name)}))[name]
+        for name in covariates
+    }
+
+
+def summarise_dask(frame: Any, study: str, covariates: list[str], variables: Names) -> Studies:
+    """Summarise each partition where it lives, on the active Dask scheduler."""
+    dask = require("dask", "dask")
+    head = frame.head(1000, npartitions=1)
+    head = head if len(head) else frame.head(1000, npartitions=-1)
+    chosen = Studies._from_table(head, study, covariates, variables).variables
+    encoding = _encoding(head, covariates, lambda name: frame[name].drop_duplicates().compute())
+    task = dask.delayed(_summarise)
+    return _combine(dask.compute(*(task(part, study, chosen, encoding) for part in frame.to_delayed())))
+
+
+def summarise_parquet(path: Any, study: str, covariates: list[str], variables: Names) -> Studies:
+    """Stream a Parquet file or a (possibly Hive-partitioned) folder of them."""
+    arrow, datasets = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet")
+    if not Path(path).exists():
+        raise InputError(f"There is no file or folder {str(path)!r}.")
+    try:
+        dataset = datasets.dataset(path, format="parquet", partitioning="hive")
+
+        def batches(names: list[str] | None = None) -> Iterable[pd.DataFrame]:
+            # One row group at a time: a scan of the whole data set reads ahead without limit.
+            for file in dataset.get_fragments():
+                for group in file.split_by_row_group():
+                    for batch in group.to_batches(
+                        schema=dataset.schema, columns=names, batch_size=BATCH_ROWS
+                    ):
+                        if batch.num_rows:
+                            yield batch.to_pandas()
+
+        head = next(iter(batches()), pd.DataFrame())
+        chosen = Studies._from_table(head, study, covariates, variables).variables
+        encoding = _encoding(
+            head, covariates, lambda n: pd.concat(b[n].drop_duplicates() for b in batches([n]))
+        )
+        return _combine(_summarise(batch, study, chosen, encoding) for batch in batches())
+    except arrow.ArrowException as error:
+        raise InputError(f"{str(path)!r} is not readable as Parquet: {error}") from error

@@ -1,0 +1,35 @@
+"""The paper's preprocessing of intakes and expression levels."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bifax.data.studies import Studies
+from bifax.errors import InputError, check_between
+
+
+def log_transform(data: Studies, offset: float = 0.0) -> Studies:
+    """Replace each value y by log(y + offset). Missing values stay missing."""
+    data.require_rows("log_transform")
+    shifted = data.values + check_between("offset", offset, -np.inf)
+    if (shifted <= 0).any():
+        row, column = np.argwhere(shifted <= 0)[0]
+        raise InputError(
+            f"Variable {data.variables[column]!r} in study {data.names[data.labels[row]]!r} holds "
+            f"{data.values[row, column]:g}, so its logarithm needs an offset above {0 - np.nanmin(data.values):g}."
+        )
+    return replace(data, values=np.log(shifted))
+
+
+def filter_variation(data: Studies, threshold: float = 0.16) -> Studies:
+    """Keep the variables whose coefficient of variation, sd / |mean|, reaches `threshold` in some study."""
+    data.require_rows("filter_variation")
+    groups = pd.DataFrame(data.values, columns=list(data.variables)).groupby(data.labels)
+    variation = (groups.std() / groups.mean().abs()).max()
+    kept = variation.index[variation >= check_between("threshold", threshold)]
+    if kept.empty:
+        raise InputError(
+            f"No coefficient of variation reaches {threshold:g}; the largest is {variation.max():.3g}."
+        )
+    return data.select(list(kept))

@@ -1,0 +1,88 @@
+"""What the eigenvalues of the data say about the number of factors, before any model is fitted."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from bifax.data.statistics import Statistics, filled_rows, total_dof
+
+#: No default bound looks further than this.
+MOST_FACTORS = 100
+
+
+def noise_edge(variables: float | np.ndarray, rows: float | np.ndarray) -> np.ndarray:
+    """The largest factor that pure noise can fake, as an eigenvalue of loadings' Psi^-1 loadings.
+
+    Sample eigenvalues of noise end at (1 + sqrt(P / N))^2 (Marchenko and Pastur). Subtract the noise's own 1.
+    """
+    ratio = np.asarray(variables) / rows
+    return ratio + 2 * np.sqrt(ratio)
+
+
+def principal_axes(
+    rows: Float[np.ndarray, "row variable"], count: int
+) -> tuple[Float[np.ndarray, " axis"], Float[np.ndarray, "axis variable"]]:
+    """The largest eigenvalues of rows'rows and their eigenvectors, by way of the smaller cross-product."""
+    wide = len(rows) < rows.shape[1]
+    values, vectors = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
+    values, vectors = values[::-1][:count].clip(0), vectors[:, ::-1][:, :count].T
+    return values, vectors @ rows / np.sqrt(np.maximum(values, 1e-12))[:, None] if wide else vectors
+
+
+class RoughFit(NamedTuple):
+    """A quick factor analysis of one set of rows, with the factors that stand clear of the noise."""
+
+    loadings: Float[np.ndarray, "factor variable"]
+    noise: Float[np.ndarray, " variable"]
+
+
+def rough_fit(rows: Float[np.ndarray, "row variable"], dof: float) -> RoughFit:
+    """Alternate between the noise variances and the principal axes of the rows divided by the noise."""
+    variables = rows.shape[1]
+    squares = np.einsum("rp,rp->p", rows, rows)
+    prior = 0.6 * squares.mean() / dof + 1e-12  # the default noise prior, in the data's scale
+    noise = np.where(squares > 0, (squares + prior) / (dof + 2), squares.mean() / dof + 1e-12)
+    most = int(max(0, min(MOST_FACTORS, variables // 2, dof // 3)))
+    loadings = np.zeros((0, variables))
+    for _ in range(6):
+        values, axes = principal_axes(rows / np.sqrt(noise * dof), most)
+        strong = values - 1 > 1.25 * noise_edge(variables, dof - len(loadings)) + len(loadings) / dof
+        loadings = np.sqrt(values[strong] - 1)[:, None] * axes[strong] * np.sqrt(noise)
+        left = np.maximum(squares - dof * (loadings**2).sum(0), 0)
+        noise = np.where(squares > 0, (left + prior) / (dof - len(loadings) + 2), noise)
+    return RoughFit(loadings, noise)
+
+
+class Spectrum:
+    """Rough fits of each study and of all rows together, each made when first needed."""
+
+    def __init__(self, stats: Statistics) -> None:
+        self.stats = stats
+
+    @cached_property
+    def studies(self) -> list[RoughFit]:
+        """A fit of each study."""
+        return [
+            rough_fit(*study) for study in zip(filled_rows(self.stats), total_dof(self.stats), strict=True)
+        ]
+
+    @cached_property
+    def pooled(self) -> RoughFit:
+        """A fit of all rows together."""
+        return rough_fit(np.vstack(filled_rows(self.stats)), total_dof(self.stats).sum())
+
+    @property
+    def counts(self) -> Int[np.ndarray, " study"]:
+        """The number of factors of each study."""
+        return np.array([len(fit.loadings) for fit in self.studies])
+
+    @cached_property
+    def common(self) -> int:
+        """The number of directions that lie in nearly every study's factor space."""
+        if not self.counts.min():
+            return 0
+        bases = np.vstack([np.linalg.qr(fit.loadings.T)[0].T for fit in self.studies])
+        overlap, _ = principal_axes(bases, self.counts.min())
+        return int((overlap > len(self.studies) - 0.5).sum())

@@ -1,0 +1,268 @@
+"""`Studies`: the same variables, measured in several studies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from bifax.data import columns, sources
+from bifax.data.covariates import Encoding, learn_encoding
+from bifax.data.moments import Moments
+from bifax.errors import DataWarning, InputError, check_choice, listing, warn
+
+Join: TypeAlias = Literal["inner", "outer"] | None
+Names: TypeAlias = Sequence[str] | str | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Studies:
+    """The same variables, measured in several studies. Build it with a `from_` method or `bifax.read`.
+
+    Studies keep the order in which they first appear, and all names become text.
+
+    Attributes:
+        names: The studies.
+        variables: The variables.
+        values: The rows in their original order and units. NaN marks a missing value.
+        labels: For each row, the position of its study in `names`.
+        rows: The row names.
+        covariates: The covariates of each row, as given.
+        encoding: The levels of the categorical covariates.
+        study_column: The column that held the study labels.
+        summaries: For each study, the moments of [design, variables] over complete rows that are
+            not in `values`. Empty unless the data came as covariances or in partitions.
+    """
+
+    names: tuple[str, ...]
+    variables: tuple[str, ...]
+    values: Float[np.ndarray, "row variable"]
+    labels: Int[np.ndarray, " row"]
+    rows: pd.Index
+    covariates: pd.DataFrame
+    encoding: Encoding
+    study_column: str = "study"
+    summaries: tuple[Moments, ...] = ()
+    _prepared: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.values.setflags(write=False)
+
+    @property
+    def sizes(self) -> Int[np.ndarray, " study"]:
+        """The number of rows of each study."""
+        held = np.bincount(self.labels, minlength=len(self.names))
+        return held + [summary.size for summary in self.summaries] if self.summaries else held
+
+    @property
+    def measured(self) -> Bool[np.ndarray, "study variable"]:
+        """Whether each study has any value of each variable."""
+        seen = ~np.isnan(self.values)
+        held = np.stack([seen[self.labels == s].any(0) for s in range(len(self.names))])
+        if not self.summaries:
+            return held
+        return held | np.array([summary.size > 0 for summary in self.summaries])[:, None]
+
+    def __repr__(self) -> str:
+        return (
+            f"Studies({len(self.names)} studies [{listing(self.names)}], {self.sizes.sum()} rows, "
+            f"{len(self.variables)} variables, covariates [{listing(self.encoding)}])"
+        )
+
+    def require_rows(self, purpose: str) -> None:
+        """Refuse an operation that needs the rows, when only their moments are held."""
+        if self.summaries:
+            raise InputError(f"{purpose} needs the rows, but these Studies hold only their summaries.")
+
+    def take(self, rows: Bool[np.ndarray, " row"] | Int[np.ndarray, " some"]) -> "Studies":
+        """Keep some rows, given as positions or as a mask. Studies left with no rows are dropped."""
+        self.require_rows("Taking rows")
+        present, labels = np.unique(self.labels[rows], return_inverse=True)
+        covariates = self.covariates.iloc[rows]
+        return replace(
+            self,
+            names=tuple(self.names[s] for s in present),
+            values=self.values[rows],
+            labels=labels,
+            rows=self.rows[rows],
+            covariates=covariates,
+            encoding=learn_encoding(covariates),
+        )
+
+    def select(self, variables: Sequence[str]) -> "Studies":
+        """Keep the named variables, in that order."""
+        self.require_rows("Selecting variables")
+        positions = pd.Index(self.variables).get_indexer(columns.as_names(variables))
+        if (positions < 0).any():
+            raise InputError(f"There is no variable {listing(np.asarray(variables)[positions < 0])}.")
+        names = tuple(self.variables[p] for p in positions)
+        return replace(self, variables=names, values=self.values[:, positions])
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the rows as one table: the study column, the covariates, then the variables."""
+        self.require_rows("to_frame")
+        study = pd.DataFrame({self.study_column: np.array(self.names, object)[self.labels]})
+        values = pd.DataFrame(self.values, columns=list(self.variables))
+        return pd.concat([study, self.covariates.reset_index(drop=True), values], axis=1).set_axis(self.rows)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        study: str,
+        covariates: Names = None,
+        *,
+        variables: Names = None,
+        row_names: str | None = None,
+        join: Join = None,
+    ) -> "Studies":
+        """Build from one table with a row per observation. Rows may come in any order.
+
+        Args:
+            frame: A pandas DataFrame, or a Dask DataFrame (see `from_dask`).
+            study: The column of study labels.
+            covariates: Numeric or categorical columns to regress out.
+            variables: The columns to fit. By default, all others except identifiers.
+            row_names: The column that names the rows. By default, an identifier column or the index.
+            join: What to do with a variable that a whole study lacks: "outer" keeps it and "inner"
+                drops it. The default keeps it and tells you.
+        """
+        if type(frame).__module__.startswith("dask"):
+            if row_names or join:
+                raise InputError("row_names and join do not apply to a Dask DataFrame. Use variables=.")
+            return cls.from_dask(frame, study, covariates, variables=variables)
+        check_choice("join", join, ("inner", "outer", None))
+        return cls._from_table(frame, study, covariates, variables, row_names)._joined(join)
+
+    @classmethod
+    def _from_table(
+        cls,
+        frame: pd.DataFrame,
+        study: str,
+        covariates: Names,
+        variables: Names,
+        row_names: str | None = None,
+    ) -> "Studies":
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
+        if not len(frame):
+            raise InputError("The table has no rows.")
+        frame = frame.set_axis([str(name).strip() for name in frame.columns], axis=1)
+        columns.check_unique(list(frame.columns), "column names")
+        study, adjusted, chosen = str(study), columns.as_names(covariates), columns.as_names(variables)
+        identifiers = columns.as_names(row_names)
+        roles = {"study": [study], "covariate": adjusted, "variable": chosen, "row name": identifiers}
+        for role, names in roles.items():
+            columns.check_present(frame, names, role)
+        used = [name for names in roles.values() for name in names]
+        if len(set(used)) < len(used):
+            raise InputError(f"Column {listing({n for n in used if used.count(n) > 1})} is given two roles.")
+        labels = columns.study_labels(frame[study])
+        if variables is None:
+            others = [name for name in frame.columns if name not in used]
+            found = columns.find_identifiers(frame, others, labels)
+            identifiers, chosen = identifiers + found, [name for name in others if name not in found]
+        if not chosen:
+            raise InputError("The table has no variables to fit.")
+        if identifiers:
+            frame = frame.set_axis(pd.Index(frame[identifiers[0]]).rename(identifiers[0] or None))
+        codes, studies = pd.factorize(labels)
+        extra = columns.checked_covariates(frame[adjusted], labels)
+        values = columns.numeric_values(frame[chosen], labels)
+        return cls(
+            tuple(studies), tuple(chosen), values, codes, frame.index, extra, learn_encoding(extra), study
+        )
+
+    def _joined(self, join: Join) -> "Studies":
+        measured = self.measured
+        partial = ~measured.all(0) & measured.any(0)
+        if join == "inner" and not measured.all():
+            if not measured.all(0).any():
+                raise InputError("The studies have no variable in common.")
+            return self.select([v for v, keep in zip(self.variables, measured.all(0), strict=True) if keep])
+        if join is None and partial.any():
+            lacking = np.array(self.names)[~measured[:, partial].all(1)]
+            warn(
+                f"Study {listing(lacking)} lacks variable {listing(np.array(self.variables)[partial])}. "
+                "Variables were matched by name and all were kept (join='outer'); join='inner' drops these.",
+                DataWarning,
+            )
+        return self
+
+    @classmethod
+    def from_arrays(
+        cls,
+        studies: Mapping[Any, Any] | Sequence[Any],
+        covariates: Mapping[Any, Any] | Sequence[Any] | None = None,
+        *,
+        variables: Names = None,
+        join: Join = None,
+    ) -> "Studies":
+        """Build from one array or DataFrame per study, each of rows x variables.
+
+        Args:
+            studies: A mapping from study names to tables, or a list of tables. The columns of
+                DataFrames are matched by name.
+            covariates: The same, for the covariates.
+            variables: Names for the columns of arrays, or the columns to keep of DataFrames.
+            join: As in `from_frame`.
+        """
+        frame, study, adjusted = sources.stack_tables(studies, covariates, variables)
+        return cls.from_frame(frame, study, adjusted, variables=variables, join=join)
+
+    @classmethod
+    def from_anndata(
+        cls,
+        adata: Any,
+        study: str | None = None,
+        covariates: Names = None,
+        *,
+        layer: str | None = None,
+        variables: Names = None,
+        join: Join = None,
+    ) -> "Studies":
+        """Build from one AnnData with a study column in `obs`, or a mapping of one AnnData per study.
+
+        Sparse matrices are made dense: their zeros are values, not missing entries.
+        """
+        frame, study, genes = sources.anndata_table(adata, study, columns.as_names(covariates), layer)
+        chosen = genes if variables is None else variables
+        return cls.from_frame(frame, study, covariates, variables=chosen, join=join)
+
+    @classmethod
+    def from_covariances(
+        cls,
+        covariances: Mapping[Any, Any] | Sequence[Any],
+        sizes: Mapping[Any, int] | Sequence[int],
+        *,
+        means: Mapping[Any, Any] | Sequence[Any] | None = None,
+        variables: Names = None,
+    ) -> "Studies":
+        """Build from each study's sample covariance (divisor N - 1, as in `np.cov`) and number of rows.
+
+        The posterior is the one that the rows would give. `means` matters only for scoring new rows,
+        and is zero by default.
+        """
+        names, chosen, summaries = sources.covariance_moments(covariances, sizes, means, variables)
+        values, labels = np.empty((0, len(chosen))), np.empty(0, int)
+        return cls(names, chosen, values, labels, pd.Index([]), pd.DataFrame(), {}, summaries=summaries)
+
+    @classmethod
+    def from_dask(
+        cls, frame: Any, study: str, covariates: Names = None, *, variables: Names = None
+    ) -> "Studies":
+        """Summarise a Dask DataFrame one partition at a time. Only incomplete rows are kept in memory."""
+        from bifax.data.partitions import summarise_dask
+
+        return summarise_dask(frame, study, columns.as_names(covariates), variables)
+
+    @classmethod
+    def from_parquet(
+        cls, path: Any, study: str, covariates: Names = None, *, variables: Names = None
+    ) -> "Studies":
+        """Summarise a Parquet file or folder larger than memory. Only incomplete rows are kept in memory."""
+        from bifax.data.partitions import summarise_parquet
+
+        return summarise_parquet(path, study, columns.as_names(covariates), variables)

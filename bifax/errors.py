@@ -1,0 +1,82 @@
+"""The errors and warnings that bifax raises, and the checks that every layer shares."""
+
+import importlib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data, an argument or a file cannot be used. The message names the cause."""
+
+
+class SamplingError(RuntimeError):
+    """A chain reached a state that is not finite, so the run was stopped."""
+
+
+class BifaxWarning(UserWarning):
+    """The base of every bifax warning."""
+
+
+class DataWarning(BifaxWarning):
+    """bifax made a choice about the input that you should know of."""
+
+
+class ConvergenceWarning(BifaxWarning):
+    """The chains disagree, the optimiser did not converge, or the run was cut short."""
+
+
+class BoundWarning(BifaxWarning):
+    """Every factor that the size arguments allow was kept, so there may be more."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, and blame the first caller outside the package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional module, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which comes with the '{extra}' extra: "
+            f'run pip install ".[{extra}]" in the bifax checkout.'
+        ) from error
+
+
+def listing(names: Iterable[Any], most: int = 5) -> str:
+    """Quote the first few names for a message."""
+    quoted = [repr(str(name)) for name in names]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_between(name: str, value: Any, low: float = 0.0, high: float = float("inf")) -> float:
+    """Return `value` as a float, if it lies strictly between `low` and `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
+        limits = f"above {low:g}" if high == float("inf") else f"between {low:g} and {high:g}"
+        raise InputError(f"{name} must be a number {limits}, not {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

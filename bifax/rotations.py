@@ -1,0 +1,89 @@
+"""Orthogonal rotations of loadings, for starts and for alignment. Each function returns the rotation."""
+
+from itertools import combinations
+
+import numpy as np
+from jaxtyping import Float
+
+
+def nearest_orthogonal(matrices: Float[np.ndarray, "*batch k k"]) -> Float[np.ndarray, "*batch k k"]:
+    """The orthogonal R that maximises trace(R' M). With M = X' Y, it turns X closest to Y (Procrustes)."""
+    if matrices.shape[-1] == 1:
+        return np.where(matrices < 0, -1.0, 1.0)
+    if matrices.shape[-1] == 2:  # the closed form saves a LAPACK call per draw
+        a, b, c, d = (matrices[..., i, j] for i in (0, 1) for j in (0, 1))
+        sign = np.where(a * d < b * c, -1.0, 1.0)
+        angle = np.arctan2(c - sign * b, a + sign * d)
+        cos, sin = np.cos(angle), np.sin(angle)
+        return np.stack([cos, -sign * sin, sin, sign * cos], -1).reshape(matrices.shape)
+    left, _, right = np.linalg.svd(matrices)
+    return left @ right
+
+
+def random_rotations(rng: np.random.Generator, count: int, size: int) -> Float[np.ndarray, "count size size"]:
+    """The identity, then uniformly random orthogonal matrices."""
+    rotations = nearest_orthogonal(rng.standard_normal((count, size, size)))
+    rotations[0] = np.eye(size)
+    return rotations
+
+
+def varimax_criterion(loadings: Float[np.ndarray, "*batch variable k"]) -> Float[np.ndarray, "*batch"]:
+    """Kaiser's criterion: the summed variance of each factor's squared loadings."""
+    return (loadings**2).var(-2).sum(-1)
+
+
+def local_varimax(
+    loadings: Float[np.ndarray, "*batch variable k"],
+    rotations: Float[np.ndarray, "*batch k k"],
+    iterations: int = 200,
+) -> Float[np.ndarray, "*batch k k"]:
+    """Climb the varimax criterion from the given rotations."""
+    for _ in range(iterations):
+        turned = loadings @ rotations
+        squares = turned * turned
+        # A pull towards the current rotation stops the plain iteration from cycling.
+        gradient = loadings.mT @ (turned * (squares - squares.mean(-2, keepdims=True)))
+        previous, rotations = (
+            rotations,
+            nearest_orthogonal(gradient + 0.1 * np.abs(gradient).max((-1, -2), keepdims=True) * rotations),
+        )
+        if np.abs(rotations - previous).max() < 1e-5:
+            break
+    return rotations
+
+
+def varimax(loadings: Float[np.ndarray, "variable k"], restarts: int = 10) -> Float[np.ndarray, "k k"]:
+    """The best varimax rotation from several starts. Fewer are tried for very large matrices."""
+    size = loadings.shape[1]
+    if size < 2:
+        return np.eye(size)
+    restarts = int(np.clip(1e7 / (loadings.size * size), 1, restarts))
+    rotations = local_varimax(loadings, random_rotations(np.random.default_rng(0), restarts, size))
+    return rotations[np.argmax(varimax_criterion(loadings @ rotations))]
+
+
+def sparsest(
+    loadings: Float[np.ndarray, "variable k"], variance: float, rng: np.random.Generator
+) -> Float[np.ndarray, "k k"]:
+    """The rotation that puts the most loadings within about sqrt(variance) of zero.
+
+    Varimax rewards heavy tails, so it misses this rotation when more than a third of the loadings are
+    non-zero. This searches a grid of angles for one pair of factors at a time, from several starts.
+    """
+    size = loadings.shape[1]
+    restarts = int(np.clip(3e5 / (loadings.size * size + 1), 1, 12))
+    rotations = random_rotations(rng, restarts, size)
+    turned = (loadings @ rotations).astype(np.float32)
+    angles = np.linspace(0, np.pi / 2, 20, endpoint=False)
+    planes = np.array(
+        [[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]], np.float32
+    ).transpose(2, 0, 1)
+
+    def zeros(values: np.ndarray) -> np.ndarray:
+        return np.exp(values * values / np.float32(-2 * variance)).sum((-1, -2))
+
+    for _ in range(4):
+        for pair in map(list, combinations(range(size), 2)):
+            best = planes[zeros(turned[:, None, :, pair] @ planes).argmax(1)]
+            turned[..., pair], rotations[..., pair] = turned[..., pair] @ best, rotations[..., pair] @ best
+    return nearest_orthogonal(rotations[np.argmax(zeros(turned))])
