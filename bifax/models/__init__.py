@@ -1,0 +1,1 @@
+"""One NumPyro program per model, and the priors. Nothing here does inference."""

@@ -1,0 +1,95 @@
+"""Priors on loadings.
+
+A prior is a NumPyro function `prior(name, shape)`. It returns the standard deviation of each loading,
+broadcastable to `shape`, which is (variables, factors). The loadings are independent normals given these.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from bifax.errors import check_between
+
+Prior: TypeAlias = Callable[[str, tuple[int, int]], Any]
+
+
+@dataclass(frozen=True)
+class BuiltInPrior:
+    """A prior whose hyperparameters are all positive numbers."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, check_between(f"{type(self).__name__}'s {name}", value))
+
+
+@dataclass(frozen=True)
+class MGPS(BuiltInPrior):
+    """The multiplicative gamma process (Bhattacharya and Dunson, 2011). Later factors shrink more.
+
+    The precision of loading (p, k) is omega_pk * delta_1 * ... * delta_k, with
+    omega ~ Gamma(df / 2, df / 2), delta_1 ~ Gamma(a1, 1) and later deltas ~ Gamma(a2, 1).
+    """
+
+    df: float = 3.0
+    a1: float = 2.1
+    a2: float = 3.1
+
+    def concentrations(self, factors: int) -> Float[np.ndarray, " factor"]:
+        """The shape parameter of each delta."""
+        return np.where(np.arange(factors) == 0, self.a1, self.a2)
+
+    def __call__(self, name: str, shape: tuple[int, int]) -> Float[Array, "variable factor"]:
+        delta = numpyro.sample(f"{name}_delta", dist.Gamma(self.concentrations(shape[1]), 1.0).to_event(1))
+        local = numpyro.sample(
+            f"{name}_local", dist.Gamma(self.df / 2, self.df / 2).expand(shape).to_event(2)
+        )
+        return (local * jnp.cumprod(delta)) ** -0.5
+
+
+@dataclass(frozen=True)
+class DirichletLaplace(BuiltInPrior):
+    """The Dirichlet-Laplace prior (Bhattacharya, Pati, Pillai and Dunson, 2015). Smaller `a` is sparser.
+
+    Each loading is Laplace with scale weight * total. Weights ~ Dirichlet(a, ..., a) and
+    total ~ Gamma(n a, 1/2) make those products independent Gamma(a, 1/2), which is the form used here.
+    A Laplace variable is a normal whose variance is mixed over an Exponential(1/2).
+    """
+
+    a: float = 0.5
+
+    def __call__(self, name: str, shape: tuple[int, int]) -> Float[Array, "variable factor"]:
+        local = numpyro.sample(f"{name}_local", dist.Gamma(self.a, 0.5).expand(shape).to_event(2))
+        mixing = numpyro.sample(f"{name}_mixing", dist.Exponential(0.5).expand(shape).to_event(2))
+        return local * jnp.sqrt(mixing)
+
+
+@dataclass(frozen=True)
+class Horseshoe(BuiltInPrior):
+    """The horseshoe (Carvalho, Polson and Scott, 2010), with one global scale per factor.
+
+    The standard deviation of loading (p, k) is tau_k * lambda_pk, with tau ~ HalfCauchy(scale) and
+    lambda ~ HalfCauchy(1).
+    """
+
+    scale: float = 1.0
+
+    def __call__(self, name: str, shape: tuple[int, int]) -> Float[Array, "variable factor"]:
+        column = numpyro.sample(f"{name}_tau", dist.HalfCauchy(self.scale).expand(shape[1:]).to_event(1))
+        local = numpyro.sample(f"{name}_local", dist.HalfCauchy(1.0).expand(shape).to_event(2))
+        return column * local
+
+
+@dataclass(frozen=True)
+class Normal(BuiltInPrior):
+    """Independent normal loadings with standard deviation `scale`, and no shrinkage."""
+
+    scale: float = 1.0
+
+    def __call__(self, name: str, shape: tuple[int, int]) -> Float[Array, "variable factor"]:
+        return jnp.full(shape, self.scale)

@@ -1,0 +1,88 @@
+"""SUFA: each study's own factors lie in the space of the shared ones (Chandra, Dunson and Xu, 2024)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from bifax.data.prepare import Prepared
+from bifax.data.spectrum import principal_axes
+from bifax.data.statistics import filled_rows
+from bifax.errors import InputError, check_between
+from bifax.models.base import (
+    Model,
+    check_capacity,
+    draw_loadings,
+    draw_noise,
+    per_study,
+    size_mask,
+    with_room,
+)
+from bifax.models.likelihood import observe
+from bifax.models.priors import DirichletLaplace, Prior
+
+
+def singular_value_rule(data: Prepared, share: float = 0.95) -> int:
+    """The fewest leading axes that hold 95% of the variance of a generous number of them.
+
+    The paper prunes a given maximum in this way. Ours is 20, or more if the data show more factors.
+    """
+    most = with_room(max(18, len(data.spectrum.pooled.loadings)), data)
+    values, _ = principal_axes(np.vstack(filled_rows(data.stats)), most)
+    return int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1
+
+
+@dataclass(frozen=True)
+class SUFA(Model):
+    """Study s has the covariance Phi (I + A_s A_s') Phi' + Psi.
+
+    Args:
+        shared: The most shared factors, K. By default, the paper's 95% singular value rule.
+        specific: The most columns of A_s: one number, or one per study. By default K // studies.
+            They may add up to K at most.
+        prior: The prior of Phi.
+        subspace_scale: The prior standard deviation of each entry of A_s.
+        noise_prior: The prior of each noise variance. By default log-normal with mean 1 and variance 7.
+    """
+
+    shared: Any = None
+    specific: Any = None
+    prior: Prior = DirichletLaplace()
+    subspace_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_sizes("shared", 1)
+        self._check_sizes("specific", 0, per_study=True)
+        check_between("subspace_scale", self.subspace_scale)
+
+    def default_noise(self) -> dist.Distribution:
+        return dist.LogNormal(-np.log(8) / 2, np.sqrt(np.log(8)))
+
+    def resolve(self, data: Prepared) -> Self:
+        studies = len(data.names)
+        specific = None if self.specific is None else per_study("specific", self.specific, data)
+        shared = self.shared or max(singular_value_rule(data), sum(specific or ()))
+        specific = specific or (shared // studies if studies > 1 else 0,) * studies
+        if sum(specific) > shared:
+            raise InputError(
+                "SUFA is identifiable only if the specific sizes add up to at most the shared size "
+                f"(sum of J_s <= K), but they add up to {sum(specific)} and shared={shared}."
+            )
+        check_capacity("shared", shared, data)
+        return replace(self, shared=shared, specific=specific)
+
+    def program(self, data: Prepared, observed: bool) -> None:
+        shared = draw_loadings("shared_loadings", "shared", self.prior, (len(data.variables), self.shared))
+        specific = None
+        if any(self.specific):
+            shape = (len(data.names), self.shared, max(self.specific))
+            subspaces = numpyro.sample(
+                "subspaces", dist.Normal(0.0, self.subspace_scale).expand(shape).to_event(3)
+            )
+            own = subspaces * size_mask(self.specific)[:, None]
+            specific = numpyro.deterministic("specific_loadings", shared @ own)
+        noise_variance = draw_noise(self.noise, data.shape, tied=True)
+        observe(data, shared, specific, noise_variance, observed)
