@@ -1,0 +1,1 @@
+"""Pure kernels (Gibbs, HMC, EM), and the one runner that drives them."""

@@ -1,0 +1,82 @@
+"""A start for models with a shared block and a block per study."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from bifax.data.prepare import Prepared
+from bifax.data.spectrum import noise_edge, principal_axes
+from bifax.inference.kernel import Problem
+from bifax.inference.parameters import Factors
+from bifax.inference.search.structure import Landscape, Structure
+
+
+def _spectral_shared(
+    landscape: Landscape, noise: np.ndarray, count: int, extra: int
+) -> Float[np.ndarray, "factor variable"]:
+    """Factors from the harmonic mean of the studies' covariances, within the leading pooled axes.
+
+    A harmonic mean is small wherever any one study is, so it leaves out what only some studies have.
+    """
+    scale, dof = np.sqrt(noise.mean(0)), landscape.dof
+    values, axes = principal_axes(np.vstack(landscape.rows) / scale, count + extra)
+    size, pooled = len(axes), np.diag(values / dof.sum() + 1e-6)
+    precision = np.zeros((size, size))
+    for rows, n in zip(landscape.rows, dof, strict=True):
+        inner, borrowed = (
+            rows @ (axes / scale).T,
+            max(1.0, 2 * size - n),
+        )  # small studies borrow rows from the pool
+        precision += n / dof.sum() * np.linalg.inv((inner.T @ inner + borrowed * pooled) / (n + borrowed))
+    values, vectors = np.linalg.eigh(precision)
+    strengths = (1 / values - 1)[:count]
+    strong = strengths > noise_edge(len(scale), dof.sum())
+    return np.sqrt(strengths[strong])[:, None] * (vectors.T[:count][strong] @ axes) * scale
+
+
+def _members(structure: Structure, pattern: np.ndarray) -> Int[np.ndarray, " member"]:
+    return np.flatnonzero((structure.pattern == pattern).all(1))
+
+
+def _fill(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndarray, int]]) -> Structure:
+    """Give each block that has room the new factors that are worth their cost."""
+    for pattern, bound in blocks:
+        if (room := bound - len(_members(structure, pattern))) > 0:
+            loadings, gains = landscape.newcomers(structure, pattern, room)
+            structure = structure.plus(pattern, loadings[gains > 0])
+    return structure
+
+
+def padded(
+    loadings: Float[np.ndarray, "found variable"], count: int, noise: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Fill a block up to its bound with faint factors, and jitter all so that no two chains start alike."""
+    block = 0.03 * np.sqrt(noise) * rng.standard_normal((count, len(noise)))
+    block[: len(loadings)] += loadings[:count]
+    return block
+
+
+def two_blocks(problem: Problem, data: Prepared, width: int, tied: bool, rng: np.random.Generator) -> Factors:
+    """A spectral start, refined by EM."""
+    landscape, sizes = Landscape(problem.stats, tied), problem.active[:, width:].sum(1).astype(int)
+    studies, own = len(sizes), problem.active.shape[1] - width
+    if studies == 1 or not own:  # nothing tells the blocks apart, so fill them in turn
+        everything = landscape.empty(data.spectrum.pooled.noise)
+        structure = landscape.climb(_fill(landscape, everything, [(np.ones(studies, bool), width + own)]), 30)
+        block = padded(structure.loadings, width + own, structure.noise[0], rng)
+        return Factors(
+            block[:width], np.tile(block[width:], (studies, 1, 1)), structure.noise[: 1 if tied else None]
+        )
+
+    noise = np.stack([fit.noise for fit in ([data.spectrum.pooled] if tied else data.spectrum.studies)])
+    everyone, alone = np.ones(studies, bool), np.eye(studies, dtype=bool)
+    specific = [(alone[s], int(size)) for s, size in enumerate(sizes)]
+    structure = landscape.empty(noise)
+    if width:
+        structure = structure.plus(everyone, _spectral_shared(landscape, noise, width, min(sizes.sum(), 100)))
+    structure = landscape.climb(_fill(landscape, structure, specific), 30)
+    shared = padded(structure.loadings[_members(structure, everyone)], width, structure.noise.min(0), rng)
+    blocks = [
+        padded(structure.loadings[_members(structure, alone[s])], own, structure.noise[s], rng)
+        for s in range(studies)
+    ]
+    return Factors(shared, np.stack(blocks), structure.noise[: 1 if tied else None])

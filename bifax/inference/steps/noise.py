@@ -1,0 +1,127 @@
+"""The noise variances given the scores and the loadings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Key
+
+from bifax.data.statistics import Statistics
+from bifax.inference import variates
+from bifax.inference.steps.scores import ScoreMoments
+from bifax.models.base import Model
+
+
+@dataclass(frozen=True)
+class NoiseStep:
+    """Draws noise variances: conjugately for an inverse gamma prior, by slice sampling for any other.
+
+    Attributes:
+        family: The prior's class, or the distribution itself if it is not one of the usual two.
+        parameters: The arguments of the class. Plain numbers let equal models share compiled code.
+        tied: Whether all studies have the same variances.
+    """
+
+    family: Any
+    parameters: tuple[float, ...]
+    tied: bool
+
+    @classmethod
+    def of(cls, model: Model, tied: bool) -> "NoiseStep":
+        """The step for a model's noise prior."""
+        prior = model.noise
+        names = {dist.InverseGamma: ("concentration", "rate"), dist.LogNormal: ("loc", "scale")}.get(
+            type(prior)
+        )
+        if names is None:
+            return cls(prior, (), tied)
+        return cls(type(prior), tuple(float(getattr(prior, name)) for name in names), tied)
+
+    @property
+    def prior(self) -> dist.Distribution:
+        """The prior of one variance."""
+        return self.family(*self.parameters) if self.parameters else self.family
+
+    def feasible(
+        self, noise_variance: Float[np.ndarray, "study variable"]
+    ) -> Float[np.ndarray, "study variable"]:
+        """Move starting values inside the prior's support."""
+        low, high = (float(getattr(self.prior.support, f"{end}_bound", np.inf)) for end in ("lower", "upper"))
+        margin = 1e-3 * (high - low if np.isfinite(high) else low)
+        return np.clip(noise_variance, low + margin, high - margin)
+
+    def evidence(
+        self, stats: Statistics, moments: ScoreMoments, loadings: Float[Array, "study factor variable"]
+    ) -> tuple[Float[Array, "#study variable"], Float[Array, "#study variable"]]:
+        """The number of residuals behind each variance, and their sum of squares."""
+        terms = loadings * (2 * moments.cross - moments.gram @ loadings)
+        explained = (jnp.ones((len(loadings), 1, loadings.shape[1])) @ terms)[:, 0]
+        counts = stats.dof[:, None] * stats.measured
+        squares = jnp.maximum(stats.squares - explained, 0) * stats.measured
+        return (
+            (counts.sum(0, keepdims=True), squares.sum(0, keepdims=True)) if self.tied else (counts, squares)
+        )
+
+    def draw(
+        self,
+        key: Key[Array, ""],
+        noise_variance: Float[Array, "#study variable"],
+        counts: Float[Array, "#study variable"],
+        squares: Float[Array, "#study variable"],
+    ) -> Float[Array, "#study variable"]:
+        """One exact update."""
+        if self.family is dist.InverseGamma:
+            shape, rate = self.parameters
+            draws = variates.gamma(key, shape + counts / 2, squares.shape)
+            # An unmeasured variable is drawn from the prior, and a vague one can underflow.
+            return (rate + squares / 2) / jnp.maximum(draws, 1e-30)
+
+        def log_density(x: Array) -> Array:
+            return self.log_prior(jnp.exp(x)) + x - (counts * x + squares * jnp.exp(-x)) / 2
+
+        return jnp.exp(_slice(key, log_density, jnp.log(noise_variance), 10 * jnp.sqrt(2 / (counts + 2))))
+
+    def log_prior(self, noise_variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The prior's log density, and minus infinity outside its support."""
+        return jnp.where(self.prior.support(noise_variance), self.prior.log_prob(noise_variance), -jnp.inf)
+
+    def maximise(
+        self,
+        noise_variance: Float[Array, "#study variable"],
+        counts: Float[Array, "#study variable"],
+        squares: Float[Array, "#study variable"],
+    ) -> Float[Array, "#study variable"]:
+        """EM's update: the mode for an inverse gamma prior, and the best of a few Newton steps otherwise."""
+        if self.family is dist.InverseGamma:
+            shape, rate = self.parameters
+            return (rate + squares / 2) / (shape + 1 + counts / 2)
+
+        def objective(x: Array) -> Array:
+            return self.log_prior(jnp.exp(x)) - (counts * x + squares * jnp.exp(-x)) / 2
+
+        x = jnp.log(noise_variance)
+        step = jax.grad(lambda x: objective(x).sum())(x) / (counts / 2 + 1)
+        trials = x + jnp.r_[0.0, 4.0 ** -jnp.arange(8.0)][:, None, None] * step.clip(-2, 2)
+        return jnp.exp(jnp.take_along_axis(trials, objective(trials).argmax(0)[None], 0)[0])
+
+
+def _slice(
+    key: Key[Array, ""], log_density: Any, x: Float[Array, "*shape"], width: Float[Array, "*shape"]
+) -> Array:
+    """Neal's (2003) slice sampler with shrinkage, on many independent coordinates at once."""
+    level_key, place_key, loop_key = jax.random.split(key, 3)
+    level = log_density(x) - variates.exponential(level_key, x.shape)
+    low = x - width * variates.uniform(place_key, x.shape)
+
+    def shrink(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, low, high, result, pending = carry
+        trial = low + (high - low) * variates.uniform(jax.random.fold_in(loop_key, count), x.shape)
+        inside = log_density(trial) >= level
+        low, high = jnp.where(trial < x, trial, low), jnp.where(trial < x, high, trial)
+        return count + 1, low, high, jnp.where(pending & inside, trial, result), pending & ~inside
+
+    start: tuple[Array, ...] = (jnp.uint32(0), low, low + width, x, jnp.ones(x.shape, bool))
+    return jax.lax.while_loop(lambda carry: carry[4].any() & (carry[0] < 100), shrink, start)[3]

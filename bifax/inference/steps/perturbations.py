@@ -1,0 +1,86 @@
+"""PFA's perturbation matrices, a row at a time, with the determinant in the likelihood.
+
+Row q of Q has the conditional |q . c|^n Normal(q; mean, diag(variance)), where c is its column of Q^-1,
+because det Q is linear in q. The covariance is diagonal since Q is held in the eigenbasis of Y'Y.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Key
+
+from bifax.inference import variates
+
+BLOCK_ROWS = 48
+TRIES = 4
+
+
+def _draw_tilted(
+    mean: Float[Array, ""],
+    power: Float[Array, ""],
+    normals: Float[Array, " try"],
+    uniforms: Float[Array, "2 try"],
+) -> tuple[Float[Array, ""], Array]:
+    """Draw u from |u|^power Normal(u; mean, 1). Returns it, and whether any try was accepted.
+
+    On each side of zero, the tangent to power log|u| at that side's mode bounds the density by a unit
+    normal. The chance that all tries fail does not depend on the current row, so keeping it is exact.
+    """
+    larger = (jnp.abs(mean) + jnp.sqrt(mean**2 + 4 * power)) / 2
+    smaller = power / larger
+    log_odds = power * jnp.log(smaller / larger) - ((smaller + jnp.abs(mean)) ** 2 - smaller**2) / 2
+    mode = jnp.where(mean < 0, -1, 1) * jnp.where(uniforms[0] < jax.nn.sigmoid(log_odds), -smaller, larger)
+    x = normals / mode
+    accepted = jnp.log(uniforms[1]) < power * (jnp.log1p(jnp.maximum(x, -1)) - x)
+    return (mode + normals)[accepted.argmax()], accepted.any()
+
+
+def draw_rows(
+    key: Key[Array, ""],
+    matrix: Float[Array, "variable variable"],
+    inverse: Float[Array, "variable variable"],
+    means: Float[Array, "variable variable"],
+    variances: Float[Array, "variable variable"],
+    power: Float[Array, ""],
+) -> tuple[Float[Array, "variable variable"], Float[Array, "variable variable"]]:
+    """Update every row once. `inverse` is Q^-T, and is kept up to date.
+
+    Within a block only that block's rows of the inverse are updated. The others follow in two matrix products.
+    """
+    size = len(matrix)
+    blocks = -(-size // BLOCK_ROWS)
+    height = -(-size // blocks)
+
+    def update_block(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, inverse = carry
+        keys = jax.random.split(jax.random.fold_in(key, index), 3)
+        # The last block may overlap the one before, whose rows are then drawn twice.
+        old, panel, mean, variance = (
+            jax.lax.dynamic_slice_in_dim(x, index * height, height)
+            for x in (matrix, inverse, means, variances)
+        )
+        free = mean + jnp.sqrt(variance) * variates.normal(keys[0], mean.shape)
+        normals, uniforms = (
+            variates.normal(keys[1], (height, TRIES)),
+            variates.uniform(keys[2], (height, 2, TRIES)),
+        )
+
+        def update_row(panel: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            i, old, mean, variance, free, normals, uniforms = inputs
+            column = panel[i]
+            direction = variance * column
+            spread, centre, drawn = jnp.stack([direction, mean, free]) @ column
+            u, accepted = _draw_tilted(centre * jax.lax.rsqrt(spread), power, normals, uniforms)
+            ratio = jnp.where(accepted, u * jnp.sqrt(spread), 1.0)  # det(new) / det(old)
+            row = jnp.where(accepted, free + direction * (ratio - drawn) / spread, old)
+            return panel - (panel @ (row - old) / ratio)[:, None] * column, row
+
+        panel, new = jax.lax.scan(
+            update_row, panel, (jnp.arange(height), old, mean, variance, free, normals, uniforms)
+        )
+        if blocks == 1:
+            return new, panel
+        return jax.lax.dynamic_update_slice_in_dim(matrix, new, index * height, 0), inverse - (
+            inverse @ (new - old).T
+        ) @ panel
+
+    return jax.lax.fori_loop(0, blocks, update_block, (matrix, inverse))

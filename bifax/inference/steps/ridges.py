@@ -1,0 +1,75 @@
+"""Moves along the directions in which loadings and scores trade off with no change in likelihood.
+
+Each is a Gibbs draw over a group of transformations (Liu and Sabatti, 2000). Only the priors of the
+loadings and of the scores change, so the scores' cross-product is all that is needed of the data.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Bool, Float, Key
+
+from bifax.inference import variates
+
+SHEAR_BUDGET = 4_000_000
+
+
+def nested(active: Float[Array, "study factor"]) -> Bool[Array, "factor factor"]:
+    """Entry (h, l) says that h is in use, and that every study with h also has l, so h may gain some of l."""
+    return (active.T @ (1 - active) == 0) & active.any(0)[:, None]
+
+
+def draw_scales(
+    key: Key[Array, ""],
+    prior_squares: Float[Array, " factor"],
+    score_squares: Float[Array, " factor"],
+    rows: Float[Array, " factor"],
+    variables: int,
+) -> Float[Array, " factor"]:
+    """Draw a, to multiply a factor's loadings and divide its scores.
+
+    `prior_squares` is the sum of the loadings' squares times their prior precisions. The Jacobian is
+    a^(P - rows), so a^2 is generalised inverse Gaussian. An unused factor gets a = 1.
+    """
+    used = (rows > 0) & (prior_squares > 0)
+    order = (variables - rows) / 2
+    log_square = variates.log_gig(
+        key, order, jnp.where(used, prior_squares, 1), jnp.where(used, score_squares, 1)
+    )
+    return jnp.where(used, jnp.exp(log_square / 2), 1.0)
+
+
+def shear(
+    key: Key[Array, ""],
+    loadings: Float[Array, "factor variable"],
+    prior_precision: Float[Array, "target variable"],
+    gram: Float[Array, "factor factor"],
+    allowed: Bool[Array, "target factor"],
+    budget: int = SHEAR_BUDGET,
+) -> tuple[Float[Array, "factor variable"], Float[Array, "factor factor"]]:
+    """Each of the last factors, h, gains c' loadings, and the other scores lose c times score h.
+
+    The Jacobian is 1, and c is Gaussian with precision W diag(prior_h) W' + gram_hh I. Returns the new
+    loadings and the new cross-product of the scores. If all targets would cost more than `budget`
+    multiplications, a run of them is moved, from a random place.
+    """
+    identity, targets = jnp.eye(len(loadings)), len(allowed)
+    count, first = min(targets, max(2, budget // (len(loadings) * loadings.size))), len(loadings) - targets
+    normal_key, offset_key = jax.random.split(key)
+    normals = variates.normal(normal_key, (count, len(loadings)))
+    offset = 0 if count == targets else (variates.uniform(offset_key) * targets).astype(int)
+
+    def move(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        loadings, gram = carry
+        i = turn if count == targets else (offset + turn) % targets
+        h = first + i
+        free = allowed[i] * (1 - identity[h])
+        prior = (loadings * prior_precision[i]) @ loadings.T
+        precision = prior * free * free[:, None] + identity * jnp.where(free, gram[h, h], 1)
+        factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
+        c = cho_solve((factor, True), gram[h] - prior[h] + (factor * normals[turn]).sum(1)) * free
+        c = jnp.where(jnp.isnan(factor[0, 0]), 0, c)  # skip a move that rounding has made singular
+        half = gram[h] - c * gram[h, h] / 2
+        return loadings.at[h].add(c @ loadings), gram - c[:, None] * half - half[:, None] * c
+
+    return jax.lax.fori_loop(0, count, move, (loadings, gram))

@@ -1,0 +1,59 @@
+"""The factor scores, reduced at once to the cross-products that the other steps need."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Key
+
+from bifax.data.statistics import Statistics
+from bifax.inference import variates
+from bifax.models.likelihood import score_posterior
+
+
+class ScoreMoments(NamedTuple):
+    """Z'Z and Z'Y of each study, for scores Z and rows Y."""
+
+    gram: Float[Array, "study factor factor"]
+    cross: Float[Array, "study factor variable"]
+
+    def masked(self, active: Float[Array, "study factor"]) -> "ScoreMoments":
+        """Zero the scores of factors that a study does not have."""
+        return ScoreMoments(self.gram * active[:, :, None] * active[:, None], self.cross * active[..., None])
+
+
+def draw_scores(
+    key: Key[Array, ""],
+    stats: Statistics,
+    loadings: Float[Array, "study factor variable"],
+    noise_variance: Float[Array, "#study variable"],
+) -> tuple[Float[Array, "study factor row"], Float[Array, "study factor factor"]]:
+    """Draw the scores of the root's rows. Also return Z'Z over all rows, the surplus ones included.
+
+    A surplus row is zero, so its scores are pure posterior noise, and together they add a Wishart term.
+    Its root is the R of a QR decomposition of a surplus x factors normal matrix (Bartlett). That has
+    min(surplus, factors) rows, so it holds for any surplus.
+    """
+    normal_key, gamma_key = jax.random.split(key)
+    (studies, rows), factors = stats.explicit.shape, loadings.shape[1]
+    posterior = jax.vmap(score_posterior)(stats.root, loadings, stats.measured / noise_variance)
+    normals = variates.normal(normal_key, (studies, factors, rows + (stats.surplus is not None) * factors))
+    whitened = posterior.projections + normals[..., :rows] * stats.explicit[:, None]
+    if stats.surplus is not None:
+        left = stats.surplus[:, None] - jnp.arange(factors)
+        chi = jnp.sqrt(2 * variates.gamma(gamma_key, jnp.maximum(left, 1) / 2, left.shape))
+        bartlett = jnp.tril(normals[..., rows:], -1) + chi[..., None] * jnp.eye(factors)
+        whitened = jnp.concatenate([whitened, bartlett * (left > 0)[:, None]], 2)
+    scores = posterior.root.mT @ whitened
+    return scores[..., :rows], scores @ scores.mT
+
+
+def draw_moments(
+    key: Key[Array, ""],
+    stats: Statistics,
+    loadings: Float[Array, "study factor variable"],
+    noise_variance: Float[Array, "#study variable"],
+) -> ScoreMoments:
+    """Draw the scores, and keep only their cross-products."""
+    scores, gram = draw_scores(key, stats, loadings, noise_variance)
+    return ScoreMoments(gram, scores @ stats.root)

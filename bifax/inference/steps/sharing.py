@@ -1,0 +1,228 @@
+"""Moves on Tetris's sharing matrix. All have the scores integrated out, and leave the posterior exact."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import betaln, gammaln, logsumexp
+from jaxtyping import Array, Bool, Float, Key
+
+from bifax.data.statistics import Statistics
+from bifax.inference import variates
+from bifax.models.likelihood import score_posterior
+
+BIRTH, DEATH, SPLIT, MERGE = range(4)
+REFINEMENTS = 4
+
+
+class Columns(NamedTuple):
+    """Factors and the studies that have them. The loadings of a factor that nobody has follow their prior."""
+
+    sharing: Float[Array, "factor study"]
+    loadings: Float[Array, "factor variable"]
+
+
+class Background(NamedTuple):
+    """Each study's inverse covariance under some of the factors: diag(weights) - explained' explained."""
+
+    weights: Float[Array, "study variable"]
+    explained: Float[Array, "study factor variable"]
+
+    @classmethod
+    def of(cls, columns: Columns, weights: Float[Array, "study variable"]) -> "Background":
+        """The background made of these factors."""
+        loadings = columns.sharing.T[..., None] * columns.loadings
+        root = jax.vmap(score_posterior)(weights[:, None], loadings, weights).root
+        return cls(weights, root @ (loadings * weights[:, None]))
+
+    def solve(self, vectors: Float[Array, "#study count variable"]) -> Float[Array, "study count variable"]:
+        """Multiply by each study's inverse covariance."""
+        return vectors * self.weights[:, None] - (vectors @ self.explained.mT) @ self.explained
+
+
+def flip_entries(
+    key: Key[Array, ""],
+    columns: Columns,
+    stats: Statistics,
+    weights: Float[Array, "study variable"],
+    prior: tuple[float, float],
+) -> Float[Array, "factor study"]:
+    """Gibbs-sample every entry, after drawing each column's probability.
+
+    With B the study's inverse covariance, H = W B W' and C = W B Y'Y B W', adding factor k (sign 1) or removing
+    it (sign -1) changes the log likelihood by -N/2 log d + sign C_kk / (2 d), with d = 1 + sign H_kk. Both
+    matrices then follow by rank-one updates.
+    """
+    (sharing, loadings), keys = columns, jax.random.split(key, 3)
+    members = sharing.sum(1)
+    shapes = jnp.stack([prior[0] + members, prior[1] + len(weights) - members])
+    # The logit of a beta variable, by way of Gamma(a) = Gamma(a + 1) U^(1/a), which cannot underflow.
+    logs = (
+        jnp.log(variates.gamma(keys[0], shapes + 1, shapes.shape))
+        - variates.exponential(keys[1], shapes.shape) / shapes
+    )
+    uniforms = variates.uniform(keys[2], sharing.shape)
+    thresholds = jnp.log(uniforms) - jnp.log1p(-uniforms) - (logs[0] - logs[1])[:, None]
+
+    def flip_study(on: Array, thresholds: Array, root: Array, dof: Array, weights: Array) -> Array:
+        weighted = loadings * weights
+        overlap, spread = weighted @ loadings.T, (root @ weighted.T).T
+        factor = jnp.linalg.cholesky(jnp.eye(len(on)) + overlap * on * on[:, None])
+        inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(on)))
+        # For a factor that is on, W B is its row of inverse @ weighted, which avoids a cancellation.
+        mix = jnp.where(on[:, None] > 0, inverse, jnp.eye(len(on)) - overlap * on @ inverse * on)
+        spread = mix @ spread
+
+        def flip(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            on, overlap, spread = carry
+            sign = 1 - 2 * on[k]
+            d = jnp.maximum(1 + sign * overlap[k, k], jnp.finfo(overlap.dtype).eps)
+            new = 1.0 * (sign * (sign * spread[k, k] / d - dof * jnp.log(d)) / 2 > thresholds[k])
+            c = jnp.where(new == on[k], 0, sign * overlap[k] / d)
+            half = spread[k] - c * spread[k, k] / 2
+            return (
+                on.at[k].set(new),
+                overlap - c[:, None] * overlap[k],
+                spread - c[:, None] * half - half[:, None] * c,
+            )
+
+        return jax.lax.fori_loop(0, len(on), flip, (on, mix @ overlap, spread @ spread.T))[0]
+
+    return jax.vmap(flip_study, (1, 1, 0, 0, 0), 1)(sharing, thresholds, stats.root, stats.dof, weights)
+
+
+def _log_choices(kind: Array, columns: Columns) -> Float[Array, "factor factor"]:
+    """The log probability of picking each pair (h, k). A birth or a death uses only k, on the diagonal.
+
+    Deaths favour faint factors, and merges favour parallel ones.
+    """
+    members, identity = columns.sharing.sum(1), jnp.eye(len(columns.sharing))
+    overlap = columns.loadings @ columns.loadings.T
+    squares = jnp.diag(overlap) + 1e-12
+    disjoint = (columns.sharing @ columns.sharing.T == 0) & (members > 0) & (members > 0)[:, None]
+    weights = jnp.stack(
+        [
+            identity * (members == 0),
+            identity * (members > 0) * jax.lax.rsqrt(squares),
+            1.0 * (members > 1)[:, None] * (members == 0),
+            disjoint * ((overlap**2 / squares / squares[:, None]) ** 2 + 1e-3),
+        ]
+    )[kind]
+    return jnp.log(weights / jnp.maximum(weights.sum(), 1e-30))
+
+
+def _log_subset(size: Array, pool: Array, sizes: Array) -> Array:
+    """The log probability of a subset, when its size is uniform on `sizes` values and it is uniform given that."""
+    return gammaln(size + 1) + gammaln(pool - size + 1) - gammaln(pool + 1) - jnp.log(jnp.maximum(sizes, 1))
+
+
+def _pair_terms(
+    pair: Columns,
+    anchor: Float[Array, " variable"],
+    background: Background,
+    stats: Statistics,
+    precision: Float[Array, "2 variable"],
+) -> tuple[Float[Array, "2 variable"], Float[Array, "2 variable"]]:
+    """The mean and precision of the proposal for two factors with no study in common: EM steps from `anchor`."""
+
+    def refine(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        loadings = carry[0]
+        solved = background.solve(loadings[None])
+        d = 1 + (solved * loadings).sum(-1, keepdims=True)
+        scores = solved @ stats.root.mT / d
+        gram, on = (
+            (scores**2).sum(-1, keepdims=True) + stats.dof[:, None, None] / d,
+            pair.sharing.T[..., None],
+        )
+        gradient = (on * (background.solve(scores @ stats.root) - gram * solved)).sum(
+            0
+        ) - precision * loadings
+        curvature = (on * gram * background.weights[:, None]).sum(0) + precision
+        return loadings + gradient / curvature, curvature
+
+    mean, curvature = jax.lax.fori_loop(0, REFINEMENTS, refine, (jnp.stack([anchor, anchor]), precision))
+    return mean * pair.sharing.any(1, keepdims=True), curvature
+
+
+def _log_weight(
+    pair: Columns,
+    proposal: tuple[Array, Array],
+    background: Background,
+    stats: Statistics,
+    precision: Array,
+    prior: tuple[float, float],
+) -> Float[Array, ""]:
+    """log(posterior / proposal) of a pair, relative to its background. The proposal has either sign."""
+    solved = background.solve(pair.loadings[None])
+    d = 1 + (solved * pair.loadings).sum(-1)
+    gains = (((solved @ stats.root.mT) ** 2).sum(-1) / d - stats.dof[:, None] * jnp.log(d)) / 2
+    (mean, curvature), members = proposal, pair.sharing.sum(1)
+    both_signs = -(curvature * (pair.loadings - jnp.stack([mean, -mean])) ** 2).sum(-1) / 2
+    ratio = (
+        (jnp.log(precision / curvature) - precision * pair.loadings**2).sum(-1) / 2
+        - logsumexp(both_signs, 0)
+        + jnp.log(2.0)
+    )
+    pattern = betaln(prior[0] + members, prior[1] + len(d) - members)
+    return (gains * pair.sharing.T).sum() + jnp.where(members > 0, ratio, 0).sum() + pattern.sum()
+
+
+def jump(
+    key: Key[Array, ""],
+    columns: Columns,
+    stats: Statistics,
+    weights: Float[Array, "study variable"],
+    precision: Float[Array, "factor variable"],
+    prior: tuple[float, float],
+) -> tuple[Columns, Bool[Array, " 4"]]:
+    """One Metropolis-Hastings birth, death, split or merge. Also returns which, if any, was accepted.
+
+    Each redraws the loadings of the factors that it touches, near a conditional mode given all the others.
+    A birth climbs there from a random vector. A split or a merge climbs from factor h.
+    """
+    keys, (factors, studies), size = (
+        jax.random.split(key, 3),
+        columns.sharing.shape,
+        columns.loadings.shape[1],
+    )
+    uniforms, normals = variates.uniform(keys[0], (5 + studies,)), variates.normal(keys[1], (3, size))
+    kind = (4 * uniforms[0]).astype(int)
+    choices = _log_choices(kind, columns)
+    h, k = jnp.divmod(jax.random.categorical(keys[2], choices.ravel()), factors)
+    slots, paired = jnp.stack([h, k]), kind >= SPLIT
+    old = Columns(columns.sharing[slots] * jnp.stack([paired, True])[:, None], columns.loadings[slots])
+    background = Background.of(columns._replace(sharing=columns.sharing.at[slots].set(0)), weights)
+
+    # k takes a random subset of all studies in a birth, or of h's studies in a split.
+    pool = jnp.where(paired, old.sharing.sum(0), 1.0)
+    sizes, growing = pool.sum() - paired, kind % 2 == 0
+    order = jnp.where(pool > 0, uniforms[5:], 2.0)
+    subset = growing * pool * ((order[:, None] > order).sum(1) <= jnp.floor(uniforms[1] * sizes))
+    sharing = jnp.stack([paired * (pool - subset), subset])
+    log_subset = _log_subset(jnp.where(growing, subset, old.sharing[1]).sum(), pool.sum(), sizes)
+
+    scales = precision[slots]
+    random_anchor = normals[2] * jax.lax.rsqrt(scales[1])
+    forward = _pair_terms(
+        old._replace(sharing=sharing),
+        jnp.where(paired, old.loadings[0], random_anchor),
+        background,
+        stats,
+        scales,
+    )
+    signs = jnp.where(uniforms[2:4, None] < 0.5, -1, 1)
+    new = Columns(sharing, signs * forward[0] + normals[:2] * jax.lax.rsqrt(forward[1]))
+    backward = _pair_terms(old, jnp.where(paired, new.loadings[0], random_anchor), background, stats, scales)
+
+    # When h = k the second write wins.
+    proposed = jax.tree.map(lambda whole, pair: whole.at[h].set(pair[0]).at[k].set(pair[1]), columns, new)
+    log_ratio = _log_weight(new, forward, background, stats, scales, prior) - _log_weight(
+        old, backward, background, stats, scales, prior
+    )
+    log_ratio += (
+        _log_choices(kind ^ 1, proposed)[h, k] - choices[h, k] + jnp.where(growing, -log_subset, log_subset)
+    )
+    accepted = jnp.isfinite(choices[h, k]) & (jnp.log(uniforms[4]) < log_ratio)
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposed, columns), accepted & (
+        jnp.arange(4) == kind
+    )

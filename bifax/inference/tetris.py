@@ -1,0 +1,223 @@
+"""Tetris: sample the sharing matrix, choose one, and refit with it fixed."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Key
+
+from bifax.data.prepare import Prepared
+from bifax.data.statistics import total_dof
+from bifax.errors import InputError
+from bifax.inference.gibbs import FactorGibbs, GibbsState, hmc_statistics
+from bifax.inference.kernel import Footprint, Problem, Sites
+from bifax.inference.parameters import Factors
+from bifax.inference.recipe import Recipe
+from bifax.inference.runner import sample
+from bifax.inference.search import consensus
+from bifax.inference.search.blocks import padded
+from bifax.inference.search.patterns import find_pattern, fit_pattern
+from bifax.inference.search.structure import Landscape, Structure
+from bifax.inference.settings import Result, Settings
+from bifax.inference.steps.noise import NoiseStep
+from bifax.inference.steps.sharing import Columns, flip_entries, jump
+from bifax.inference.steps.shrinkage import prior_step
+from bifax.models.tetris import Tetris
+
+JUMPS = ("births", "deaths", "splits", "merges")
+
+
+def _factors(structure: Structure, width: int, rng: np.random.Generator) -> Factors:
+    studies, variables = structure.noise.shape
+    return Factors(
+        padded(structure.loadings, width, structure.noise.min(0), rng),
+        np.zeros((studies, 0, variables)),
+        structure.noise,
+    )
+
+
+@dataclass(frozen=True)
+class FixedTetris(FactorGibbs):
+    """The shared-block sampler, with each factor switched off in the studies that lack it."""
+
+    sharing: tuple[tuple[bool, ...], ...] = ()
+
+    def arrange(self, data: Prepared) -> Problem:
+        return Problem(data.stats, np.array(self.sharing, float))
+
+    def footprint(self, problem: Problem) -> Footprint:
+        # The output repeats each factor that is not common for every study.
+        footprint, partial = super().footprint(problem), int((~problem.active.all(0)).sum())
+        return footprint._replace(draw=footprint.draw + problem.stats.measured.size * partial)
+
+    def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
+        landscape = Landscape(problem.stats)
+        structure = fit_pattern(
+            landscape, find_pattern(landscape, data, 2 * self.width, rng), np.array(self.sharing).T
+        )
+        return self.state_at(_factors(structure, self.width, rng), problem)
+
+    def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
+        return super().from_sites({**sites, "shared_loadings": sites["loadings"]}, problem)
+
+    def start_sites(self, state: GibbsState, problem: Problem) -> Sites:
+        return {**super().start_sites(state, problem), "loadings": state.factors.shared.T}
+
+
+class TetrisState(NamedTuple):
+    """The factors and T."""
+
+    base: GibbsState
+    sharing: Float[Array, "study factor"]
+
+
+@dataclass(frozen=True)
+class TetrisKernel(FactorGibbs):
+    """Samples T as well. `column_prior` is the beta prior of each column's probability."""
+
+    column_prior: tuple[float, float] = (1.0, 1.0)
+    flips: bool = True
+
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        return (*super().statistics, *JUMPS)
+
+    def footprint(self, problem: Problem) -> Footprint:
+        return Footprint(2 * problem.active.size, 2 * super().footprint(problem).working)
+
+    def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> TetrisState:  # type: ignore[override]
+        pattern, loadings, noise, _ = find_pattern(Landscape(problem.stats), data, self.width, rng)
+        order = np.argsort(-(loadings**2).sum(1))  # the MGPS expects the strong factors first
+        sharing = np.pad(1.0 * pattern[order].T, ((0, 0), (0, self.width - len(order))))
+        return TetrisState(
+            self.state_at(
+                _factors(Structure(pattern[order], loadings[order], noise), self.width, rng), problem
+            ),
+            sharing,
+        )
+
+    def from_sites(self, sites: Sites, problem: Problem) -> TetrisState:  # type: ignore[override]
+        return TetrisState(
+            super().from_sites({**sites, "shared_loadings": sites["loadings"]}, problem),
+            jnp.asarray(sites["sharing"], float),
+        )
+
+    def step(  # type: ignore[override]
+        self, key: Key[Array, ""], state: TetrisState, problem: Problem, adapting: Bool[Array, ""]
+    ) -> tuple[TetrisState, Sites]:
+        keys, factors = jax.random.split(key, 5), state.base.factors
+        prior, absent = self.draw_priors(keys[0], state.base, adapting)
+        stats, imputation = self.fill_gaps(keys[1], state.base, problem._replace(active=state.sharing))
+        weights = stats.measured / factors.noise_variance
+        columns, accepted = jump(
+            keys[2],
+            Columns(state.sharing.T, factors.shared),
+            stats,
+            weights,
+            prior.precision,
+            self.column_prior,
+        )
+        sharing = (
+            flip_entries(keys[3], columns, stats, weights, self.column_prior)
+            if self.flips
+            else columns.sharing
+        ).T
+        factors = self.draw_factors(
+            keys[4],
+            factors._replace(shared=columns.loadings),
+            stats,
+            sharing,
+            prior.precision,
+            absent.precision,
+        )
+        info = {**hmc_statistics(prior.info), **dict(zip(JUMPS, accepted, strict=True))}
+        return TetrisState(GibbsState(factors, prior.state, (), imputation), sharing), info
+
+    def record(self, state: TetrisState, problem: Problem) -> Sites:  # type: ignore[override]
+        """T, and each factor's strength against the noise, in units of what pure noise can reach.
+
+        A factor counts only for what it adds to the earlier factors of the same studies, since two such
+        columns can hold one factor between them.
+        """
+        (loadings, _, noise), sharing = state.base.factors, state.sharing
+        dof = sharing.T * total_dof(problem.stats)
+        rows = jnp.maximum(dof.sum(1, keepdims=True), 1)
+        white = loadings * jnp.sqrt(dof @ (problem.stats.measured / noise) / rows)
+        same = (sharing[:, :, None] == sharing[:, None]).all(0)
+        overlap = white @ white.T * same
+        strength = jnp.diag(jnp.linalg.cholesky(overlap + jnp.diag(1e-5 * jnp.diag(overlap) + 1e-9))) ** 2
+        ratio = loadings.shape[1] / rows[:, 0]
+        # A draw holds posterior noise of about `ratio` on top of the mean that `noise_edge` bounds.
+        return {"sharing": sharing, "strength": strength / (2 * ratio + 2 * jnp.sqrt(ratio))}
+
+
+def build(model: Tetris, data: Prepared, batched: bool = False) -> FactorGibbs:
+    """The kernel of a resolved model."""
+    shared = prior_step(model.prior, "shared", (len(data.variables), model.factors))
+    parts = shared, None, (0,) * len(data.names), NoiseStep.of(model, tied=False)
+    if model.sharing is None:
+        return TetrisKernel(*parts, batched=batched, column_prior=model.column_prior)
+    return FixedTetris(*parts, batched=batched, sharing=tuple(model.sharing))
+
+
+class TetrisRecipe(Recipe):
+    """The paper's three steps. A known sharing matrix skips the first two."""
+
+    def infer(self, model: Any, data: Prepared, settings: Settings) -> Result:
+        if model.sharing is not None:
+            return self.refit(model, data, settings)
+        if settings.method != "gibbs":
+            raise InputError(
+                f"Tetris's sharing matrix is discrete, so method={settings.method!r} needs Tetris(sharing=...)."
+            )
+        first = sample(build(model, data, settings.accelerated), data, settings, 0, "Tetris: sharing")
+        draws = (first.draws["sharing"] > 0) & (first.draws["strength"] > 1)[:, :, None]
+        pooled = draws.reshape(-1, *draws.shape[2:])
+        chosen = consensus.choose(pooled)
+        # With no factor at all, one idle column keeps the shapes of the output.
+        fixed = Tetris(
+            sharing=chosen if chosen.size else np.ones((len(chosen), 1)),
+            prior=model.prior,
+            noise_prior=model.noise_prior,
+        )
+        if first.facts["partial"]:  # Ctrl-C asked for a quick end
+            settings = replace(settings, warmup=50, draws=50, thin=None, checkpoint=None)
+        result = self.refit(fixed.resolve(data), data, settings)
+        patterns = [consensus.choose(chain) for chain in draws]
+        result.facts |= {
+            "partial": first.facts["partial"] or result.facts["partial"],
+            "factors_chosen": chosen.shape[1],
+            "chain_pattern_distance": max(
+                (consensus.matched(*pair)[1] for pair in combinations(patterns, 2)), default=0
+            ),
+        }
+        for name in ("sampling_seconds", "compile_seconds"):
+            result.facts[name] += first.facts[name]
+        result.groups["sharing_search"] = {
+            "sharing": (("chain", "draw", "study", "column"), draws),
+            "chosen": (("study", "factor"), chosen),
+            "probability": (("study", "factor"), consensus.entry_probabilities(pooled, chosen)),
+            **{name: (("chain", "draw"), values) for name, values in first.sample_stats.items()},
+        }
+        return result
+
+    def refit(self, model: Tetris, data: Prepared, settings: Settings) -> Result:
+        """Fit with the sharing matrix fixed, and split the factors into the standard sites."""
+        result = self.run(build(model, data, settings.accelerated), model, data, settings, stage=1)
+        sharing, loadings = np.array(model.sharing), result.draws.pop("shared_loadings")
+        common = sharing.all(0)
+        if common.any():
+            result.draws["shared_loadings"] = np.ascontiguousarray(loadings[..., common])
+        if not common.all():
+            result.allowed = sharing[:, ~common]
+            result.draws["specific_loadings"] = np.multiply(
+                loadings[:, :, None][..., ~common], result.allowed[:, None], order="C"
+            )
+        result.facts["linked"] = True
+        return result
+
+
+RECIPE = TetrisRecipe(build)
