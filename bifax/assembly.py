@@ -1,0 +1,148 @@
+"""From a finished run to labelled data sets in the data's own units."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bifax.data.covariates import design_names
+from bifax.data.entries import monitored_entries
+from bifax.data.prepare import Prepared
+from bifax.data.sources import numbered
+from bifax.data.studies import Studies
+from bifax.inference.settings import Labelled, Result
+from bifax.postprocess.files import FORMAT_VERSION
+
+#: The dimensions of each known site, and the power of the variables' scales that gives it the data's units.
+SITES: dict[str, tuple[tuple[str, ...], int]] = {
+    "shared_loadings": (("variable", "shared_factor"), 1),
+    "specific_loadings": (("study", "variable", "specific_factor"), 1),
+    "noise_variance": (("study", "variable"), 2),
+    "study_mean": (("study", "variable"), 1),
+}
+#: Sites of the built-in models. A user's program may use these names for anything.
+MODEL_SITES: dict[str, tuple[tuple[str, ...], int]] = {
+    "subspaces": (("study", "shared_factor", "specific_factor"), 0),
+    "perturbed_loadings": (("study", "variable", "shared_factor"), 1),
+    "covariance_entries": (("entry",), 0),
+    "inclusion_probability": (("variable", "shared_factor"), 0),
+    "inclusion_logit": (("shared_factor",), 0),
+    "intercepts": (("study", "variable"), 1),
+    "covariate_effects": (("covariate", "variable"), 1),
+}
+
+
+def _label(name: str, values: np.ndarray, data: Prepared, built_in: bool) -> tuple[str, Labelled]:
+    """Give a site its dimensions, and its units in place. An unknown site stays as the program had it."""
+    if name in SITES or (built_in and name in MODEL_SITES):
+        dims, power = (SITES | MODEL_SITES)[name]
+        if power:
+            values *= (data.scales**power).reshape([-1 if dim == "variable" else 1 for dim in dims])
+        return name, (("chain", "draw", *dims), values)
+    lead = ("study",) if name.startswith("study/") else ()
+    name = name.removeprefix("study/").replace("/", "_")
+    if name in MODEL_SITES or name in ("study", "variable", "chain", "draw", "covariate"):
+        name += "_site"
+    elif lead and not name.startswith("specific"):
+        name = f"specific_{name}"
+    rest = tuple(f"{name}_dim_{axis}" for axis in range(values.ndim - 2 - len(lead)))
+    return name, (("chain", "draw", *lead, *rest), values)
+
+
+def _fill_unmeasured(
+    draws: dict[str, np.ndarray], measured: np.ndarray, allowed: np.ndarray, linked: bool
+) -> None:
+    """Replace draws that only the prior spoke to.
+
+    Where a study did not measure a variable, its noise is the average of the studies that did, and the
+    loadings of its own factors are zero.
+    """
+    noise = draws["noise_variance"]
+    np.copyto(
+        noise,
+        (noise * measured).sum(2, keepdims=True) / measured.sum(0),
+        where=~measured,
+        casting="same_kind",
+    )
+    if "specific_loadings" in draws and "subspaces" not in draws:
+        draws["specific_loadings"] *= measured.T @ allowed if linked else measured[..., None]
+
+
+def _means_and_effects(draws: dict[str, np.ndarray], data: Prepared) -> tuple[np.ndarray, np.ndarray]:
+    """Make sampled means and effects absolute, in place, and return the estimates that new rows get."""
+    means, effects = data.means, data.effects
+    if "covariate_effects" in draws:
+        draws["covariate_effects"] /= data.design_scales[:, None]
+        effects = draws["covariate_effects"].mean((0, 1), dtype=float)
+        draws["intercepts"] -= data.design_means @ (draws["covariate_effects"] - data.effects)
+    for name in {"study_mean", "intercepts"} & set(draws):
+        draws[name] += data.means
+        means = draws[name].mean((0, 1), dtype=float)
+    return means, effects
+
+
+def assemble(
+    result: Result, data: Prepared, studies: Studies, settings: dict[str, Any], built_in: bool
+) -> dict[str, xr.Dataset]:
+    """Build the groups of the output. The draws are converted in place, and are not yet aligned."""
+    draws, measured = result.draws, data.stats.measured > 0
+    chains, length = draws["noise_variance"].shape[:2]
+    widths = [
+        draws[name].shape[-1] if name in draws else 0 for name in ("shared_loadings", "specific_loadings")
+    ]
+    allowed = np.ones((len(data.names), widths[1]), bool) if result.allowed is None else result.allowed
+    if draws["noise_variance"].shape[2] < len(data.names):
+        draws["noise_variance"] = np.repeat(draws["noise_variance"], len(data.names), 2)
+    if built_in and not measured.all():
+        _fill_unmeasured(draws, measured, allowed, result.facts.get("linked", False))
+    if built_in and "covariance_entries" in draws:
+        draws["covariance_entries"] *= data.scales[monitored_entries(*data.shape)[1:]].prod(0)
+    posterior = dict(_label(name, values, data, built_in) for name, values in draws.items())
+    means, effects = _means_and_effects({name: values for name, (_, values) in posterior.items()}, data)
+
+    coords = {
+        "study": np.array(data.names, str),
+        "variable": np.array(data.variables, str),
+        "other_variable": np.array(data.variables, str),
+        "covariate": np.array(design_names(studies.encoding), str),
+        "shared_factor": np.array(numbered("shared_", widths[0]), str),
+        "specific_factor": np.array(numbered("specific_", widths[1]), str),
+    }
+
+    def dataset(variables: dict[str, Labelled]) -> xr.Dataset:
+        group = xr.Dataset(variables)
+        counted = {dim: np.arange(group.sizes[dim]) for dim in ("chain", "draw") if dim in group.dims}
+        return group.assign_coords(
+            counted | {dim: values for dim, values in coords.items() if dim in group.dims}
+        )
+
+    groups = {"posterior": dataset(posterior)}
+    if result.sample_stats:
+        groups["sample_stats"] = dataset(
+            {name: (("chain", "draw"), values) for name, values in result.sample_stats.items()}
+        )
+    groups["constant_data"] = dataset(
+        {
+            "sizes": (("study",), data.sizes),
+            "measured": (("study", "variable"), measured),
+            "means": (("study", "variable"), means),
+            "scales": (("variable",), data.scales),
+            "effects": (("covariate", "variable"), effects),
+            "effect_errors": (("covariate", "variable"), data.effect_errors),
+            "specific_allowed": (("study", "specific_factor"), allowed),
+            "shared_kept": (("shared_factor",), np.zeros(widths[0], bool)),
+        }
+    )
+    groups |= {name: dataset(variables) for name, variables in result.groups.items()}
+    settings = settings | {"chains": chains, "kept_draws": length, "partial": False} | result.facts
+    settings |= {"study_column": studies.study_column, "encoding": studies.encoding}
+    groups["posterior"].attrs = {
+        "bifax_format": FORMAT_VERSION,
+        "inference_library": "bifax",
+        "model": settings["model"]["name"],
+        "seed": str(settings["seed"]) if settings["seed"] >= 2**63 else settings["seed"],
+        "partial": int(settings["partial"]),
+        "settings": json.dumps(settings),
+    }
+    return groups
