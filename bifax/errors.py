@@ -5,7 +5,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -34,8 +36,23 @@ class BoundWarning(BifaxWarning):
     """Every factor that the size arguments allow was kept, so there may be more."""
 
 
+_unannounced: ContextVar[tuple[type[Warning], ...]] = ContextVar("unannounced", default=())
+
+
+@contextmanager
+def unannounced(*categories: type[Warning]) -> Iterator[None]:
+    """Skip warnings that the caller reports in its own way. Unlike a warnings filter, this is thread-safe."""
+    token = _unannounced.set(categories)
+    try:
+        yield
+    finally:
+        _unannounced.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, and blame the first caller outside the package."""
+    if issubclass(category, _unannounced.get()):
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):

@@ -1,7 +1,6 @@
 """`fit`: prepare, infer, align, and return an InferenceData."""
 
 import os
-import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, Literal
@@ -21,6 +20,7 @@ from bifax.errors import (
     check_choice,
     check_count,
     listing,
+    unannounced,
     warn,
 )
 from bifax.inference import checkpoint as checkpoints
@@ -33,6 +33,8 @@ from bifax.postprocess.container import InferenceData, pack
 from bifax.postprocess.diagnostics import verdict
 from bifax.postprocess.summaries import sharing
 from bifax.postprocess.view import Fit
+
+SAMPLING_OPTIONS = ["chains", "warmup", "draws", "thin", "chain_method", "checkpoint", "memory_budget"]
 
 
 def _check_options(model: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -50,8 +52,7 @@ def _check_options(model: Any, method: str, given: dict[str, Any]) -> dict[str, 
     if "memory_budget" in given:
         given["memory_budget"] = check_between("memory_budget", given["memory_budget"])
     unused = [] if getattr(model, "fits_means", False) else ["optimizer", "start"]
-    sampling = ["chains", "warmup", "draws", "thin", "chain_method", "checkpoint", "memory_budget"]
-    unused += sampling if method in ("em", "map") else ["iterations"]
+    unused += SAMPLING_OPTIONS if method in ("em", "map") else ["iterations"]
     if unused := [name for name in unused if name in given]:
         warn(f"{listing(unused, 9)} has no effect on this model with method={method!r}.", BifaxWarning)
     return {name: value for name, value in given.items() if name not in unused}
@@ -231,8 +232,7 @@ def refit(idata: InferenceData, data: Studies, model: Any = None, **options: Any
     names = ["method", "seed", "scale", "dtype"] + (
         ["chains", "warmup", "draws"] if method in ("gibbs", "nuts") and "draws" in view.settings else []
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BoundWarning)
+    with unannounced(BoundWarning):
         return fit(replace(model, **sizes), data, **{name: view.settings[name] for name in names} | options)
 
 

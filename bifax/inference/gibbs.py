@@ -18,7 +18,7 @@ from bifax.inference import variates
 from bifax.inference.kernel import Footprint, Kernel, Problem, Sites
 from bifax.inference.parameters import Factors
 from bifax.inference.search.blocks import two_blocks
-from bifax.inference.steps import missing, ridges
+from bifax.inference.steps import missing, ridges, rotation
 from bifax.inference.steps.hmc import HMCInfo
 from bifax.inference.steps.loadings import regression, update_each_study, update_loadings
 from bifax.inference.steps.noise import NoiseStep
@@ -140,7 +140,8 @@ class FactorGibbs(Kernel):
     def step(
         self, key: Key[Array, ""], state: GibbsState, problem: Problem, adapting: Bool[Array, ""]
     ) -> tuple[GibbsState, Sites]:
-        keys = jax.random.split(key, 3)
+        keys = jax.random.split(key, 4)
+        state, _ = self.rotate(keys[3], state, problem.active)
         shared, specific = self.draw_priors(keys[0], state, adapting)
         stats, imputation = self.fill_gaps(keys[1], state, problem)
         factors = self.draw_factors(
@@ -149,6 +150,20 @@ class FactorGibbs(Kernel):
         return GibbsState(factors, shared.state, specific.state, imputation), hmc_statistics(
             shared.info, specific.info
         )
+
+    def rotate(
+        self, key: Key[Array, ""], state: GibbsState, active: Float[Array, "study factor"], units: Array | float = 1.0
+    ) -> tuple[GibbsState, Float[Array, "shared shared"]]:
+        """Turn shared factors that the same studies have. The prior applies to loadings / `units`.
+
+        The local scales are left out of this move, so `draw_priors` must come next.
+        """
+        shared, marginal = state.factors.shared, self.shared and self.shared.marginal(state.shared_prior)
+        if not marginal or not self.ridges or self.width < 2 or shared.shape[1] > rotation.MOST_VARIABLES:
+            return state, jnp.eye(self.width)
+        alike = (active[:, : self.width, None] == active[:, None, : self.width]).all(0)
+        turn = rotation.draw_rotation(key, shared, lambda loadings: marginal(loadings / units), alike)
+        return state._replace(factors=state.factors._replace(shared=turn @ shared)), turn
 
     def draw_priors(
         self, key: Key[Array, ""], state: GibbsState, adapting: Array

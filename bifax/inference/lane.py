@@ -34,35 +34,34 @@ def _each_chain(function: Callable[..., Any], *trees: Any) -> Any:
 
 def advance(
     kernel: Kernel,
+    block: int,
     words: UInt32[Array, "chain 2"],
     states: Any,
     problem: Any,
-    first: Int[Array, ""],
-    counts: Int[Array, " block"],
-    warmup: Int[Array, ""],
+    schedule: Int[Array, " 4"],
 ) -> tuple[Any, Any]:
-    """Make `counts[i]` sweeps and record a draw, for each i. Returns the states, and (draws, statistics).
+    """Record up to `block` draws. Returns the states, and (draws, summed statistics).
 
-    Sweep n uses the chain's key folded with n, so the draws do not depend on how a run is cut into calls.
-    The counts are data, so one compiled program serves the warm-up and any thinning.
+    `schedule` holds the sweeps done, the draws to record, the sweeps per draw, and the length of the
+    warm-up. It is data, so one compiled program serves the warm-up and any thinning. Sweep n uses the
+    chain's key folded with n, so the draws do not depend on how a run is cut into calls.
     """
+    first, records, each, warmup = schedule
 
     def chain(words: Array, state: Any) -> tuple[Any, Any]:
-        key = as_key(words)
+        key, zeros = as_key(words), dict.fromkeys(kernel.statistics, jnp.zeros(()))
+        record = jax.jit(lambda state: dict(kernel.record(state, problem)))
 
         def sweep(n: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             state, info = kernel.step(jax.random.fold_in(key, n), carry[0], problem, n < warmup)
             return state, {name: total + info[name] for name, total in carry[1].items()}
 
-        def draw(carry: tuple[Array, Any], count: Array) -> tuple[tuple[Array, Any], Any]:
-            done, state = carry
-            state, totals = jax.lax.fori_loop(
-                done, done + count, sweep, (state, dict.fromkeys(kernel.statistics, jnp.zeros(())))
-            )
-            return (done + count, state), (dict(kernel.record(state, problem)), totals)
+        def draw(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, totals = jax.lax.fori_loop(first + i * each, first + (i + 1) * each, sweep, (carry[0], zeros))
+            return state, jax.tree.map(lambda past, new: past.at[i].set(new), carry[1], (record(state), totals))
 
-        (_, state), records = jax.lax.scan(draw, (first, state), counts)
-        return state, records
+        empty = jax.tree.map(lambda x: jnp.zeros((block, *x.shape), x.dtype), (record.eval_shape(state), zeros))
+        return jax.lax.fori_loop(jnp.int32(0), records, draw, (state, empty))
 
     return _each_chain(chain, words, states)
 
@@ -138,7 +137,7 @@ class _Run:
         self.states = to_device(jax.tree.map(lambda *leaves: np.stack(leaves), *starts))
         self.words, self.problem = to_device((words, lane.problem))
         began = time.perf_counter()
-        self.program = compiled(advance, (kernel,), *self._arguments(0, 0))
+        self.program = compiled(advance, (kernel, lane.plan.block), *self._arguments(0, 0))
         self.harvest.records = allocate(self.program.out_info[1])  # type: ignore[attr-defined]
         if lane.plan.snapshot_every:
             self.snapshot = compiled(_snapshot, (kernel,), self.states, self.problem)
@@ -152,15 +151,8 @@ class _Run:
             self._restore()
 
     def _arguments(self, records: int, sweeps: int) -> tuple[Any, ...]:
-        counts = np.where(np.arange(self.lane.plan.block) < records, sweeps, 0).astype(np.int32)
-        return (
-            self.words,
-            self.states,
-            self.problem,
-            np.int32(self.done),
-            counts,
-            np.int32(self.lane.settings.warmup),
-        )
+        schedule = np.array([self.done, records, sweeps, self.lane.settings.warmup], np.int32)
+        return self.words, self.states, self.problem, schedule
 
     def _file(self, name: str) -> Any:
         chains = "-".join(map(str, self.lane.chains))

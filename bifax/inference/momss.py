@@ -17,7 +17,7 @@ from bifax.inference.machine import compiled, to_device
 from bifax.inference.memory import check_memory
 from bifax.inference.mode import optimise, point_result
 from bifax.inference.recipe import Recipe
-from bifax.inference.search.folds import eigen_start, split_statistics
+from bifax.inference.search.folds import eigen_start, split_statistics, strong_factors
 from bifax.inference.settings import Result, Settings
 from bifax.inference.steps.loadings import Regression, regression, sweep_columns, total, update_loadings
 from bifax.inference.steps.noise import NoiseStep
@@ -26,7 +26,7 @@ from bifax.models.likelihood import remove_means
 from bifax.models.momss import MOMSS
 from bifax.rotations import sparsest, varimax
 
-ITERATIONS, TOLERANCE = 5000, 1e-13
+ITERATIONS, TOLERANCE = 5000, 5e-12
 FOLDS, FOLD_ITERATIONS, TRIAL_ITERATIONS = 10, 20, 60
 OPTIMIZER_STEPS = 2
 #: The loadings reach the optimiser divided by their curvature's root, so this is a damped Newton step.
@@ -270,6 +270,7 @@ def find_mode(kernel: MomssEM, data: Prepared, iterations: int) -> tuple[em.Asce
     """Choose a start, and climb. Returns the run, its sites, and facts about the start."""
     rng, stats, factors = np.random.default_rng(kernel.seed), data.stats, kernel.model.factors
     effects = data.effects * data.design_scales[:, None] / data.scales
+    strong = min(factors, strong_factors(stats, effects))
 
     def climb(
         start: Parameters, train: Statistics, test: Statistics, limit: int
@@ -279,12 +280,12 @@ def find_mode(kernel: MomssEM, data: Prepared, iterations: int) -> tuple[em.Asce
             compiled(_ascend, (kernel, max(iterations, ITERATIONS)), *arguments)(*arguments)
         )
 
-    def starts(train: Statistics, effects: np.ndarray) -> tuple[dict[str, Parameters], int]:
-        loadings, noise, strong = eigen_start(train, effects, factors)
+    def starts(train: Statistics, effects: np.ndarray) -> dict[str, Parameters]:
+        loadings, noise = eigen_start(train, effects, factors)
         plain = Parameters(
             loadings, kernel.noise.feasible(noise), np.zeros(factors), np.zeros_like(noise), effects
         )
-        return {"plain": plain, "varimax": rotated(plain, varimax(loadings[:strong].T, restarts=1))}, strong
+        return {"plain": plain, "varimax": rotated(plain, varimax(loadings[:strong].T, restarts=1))}
 
     def rotated(start: Parameters, rotation: np.ndarray) -> Parameters:
         return start._replace(
@@ -297,11 +298,10 @@ def find_mode(kernel: MomssEM, data: Prepared, iterations: int) -> tuple[em.Asce
     if choice == "cv":
         scores = {"varimax": 0.0, "plain": 0.0}
         for train, test in split_statistics(stats, effects, FOLDS, rng):
-            for name, start in starts(train, 0 * effects)[0].items():
+            for name, start in starts(train, 0 * effects).items():
                 scores[name] += float(climb(start, train, test, FOLD_ITERATIONS)[2])
         choice = max(scores, key=scores.__getitem__)
-    candidates, strong = starts(stats, effects)
-    start, sparse = candidates[choice], False
+    start, sparse = starts(stats, effects)[choice], False
     if strong > 1:
         rival = rotated(start, sparsest(start.loadings[:strong].T, kernel.model.spike_variance, rng))
         ends = [climb(one, stats, stats, TRIAL_ITERATIONS)[0] for one in (start, rival)]

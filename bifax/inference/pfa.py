@@ -114,8 +114,10 @@ class PFAKernel(FactorGibbs):
     def step(  # type: ignore[override]
         self, key: Key[Array, ""], state: PFAState, problem: PFAProblem, adapting: Bool[Array, ""]
     ) -> tuple[PFAState, Sites]:
-        keys, factors, stats = jax.random.split(key, 6), state.base.factors, problem.base.stats
-        unscaled = factors._replace(shared=factors.shared * jax.lax.rsqrt(state.factor_variance)[:, None])
+        keys, units = jax.random.split(key, 7), jnp.sqrt(state.factor_variance)[:, None]
+        state = state._replace(base=self.rotate(keys[6], state.base, problem.base.active, units)[0])
+        factors, stats = state.base.factors, problem.base.stats
+        unscaled = factors._replace(shared=factors.shared / units)
         prior, absent = self.draw_priors(keys[0], state.base._replace(factors=unscaled), adapting)
         imputation = state.base.imputation and self.impute(keys[1], state, stats)
         stats = missing.completed(stats, imputation)
@@ -133,7 +135,7 @@ class PFAKernel(FactorGibbs):
         return PFAState(base, variance, alpha, matrices, inverses, state.age + 1), hmc_statistics(prior.info)
 
     def _perturbed(self, stats: Statistics, root: Array, matrices: Array) -> Statistics:
-        root = jnp.asarray(stats.root).at[self.others].set(root @ matrices.mT)
+        root = self._all_studies(root @ matrices.mT, stats.root[self.reference])
         return stats._replace(root=root, squares=(root**2).sum(1))
 
     def determinant_powers(self, stats: Statistics) -> Float[Array, " perturbed"]:
@@ -177,10 +179,10 @@ class PFAKernel(FactorGibbs):
             key, ALPHA_PRIOR[0] + departures.size / 2, ()
         )
 
-    def _all_studies(
-        self, matrices: Float[Tensor, "perturbed variable variable"]
-    ) -> Float[Array, "study variable variable"]:
-        return jnp.insert(matrices, self.reference, jnp.eye(matrices.shape[1]), 0)
+    def _all_studies(self, others: Float[Tensor, "perturbed a b"], reference: Any = None) -> Float[Array, "study a b"]:
+        """Put the reference study's array, by default the identity, among those of the others."""
+        own = jnp.eye(others.shape[1]) if reference is None else reference
+        return jnp.concatenate([others[: self.reference], own[None], others[self.reference :]])
 
     def impute(self, key: Key[Array, ""], state: PFAState, stats: Statistics) -> missing.Imputation:
         """Draw the study means, then the missing values one variable at a time from the dense precision."""
@@ -207,16 +209,11 @@ class PFAKernel(FactorGibbs):
 
     def record(self, state: PFAState, problem: PFAProblem) -> Sites:  # type: ignore[override]
         shared, _, noise = state.base.factors
-        perturbed = jnp.insert(problem.basis @ (shared @ state.inverses).mT, self.reference, shared.T, 0)
+        perturbed = self._all_studies(problem.basis @ (shared @ state.inverses).mT, shared.T)
         study, first, second = monitored_entries(*problem.base.stats.measured.shape)
-        wanted = np.r_[first, second]
-        rows = jnp.insert(
-            problem.basis[:, wanted] @ state.inverses.mT,
-            self.reference,
-            jax.nn.one_hot(wanted, shared.shape[1]),
-            0,
-        )
-        left, right = rows[study, np.arange(len(study))], rows[study, len(study) + np.arange(len(study))]
+        wanted, where = np.unique([first, second], return_inverse=True)
+        rows = self._all_studies(problem.basis[:, wanted] @ state.inverses.mT, jax.nn.one_hot(wanted, shared.shape[1]))
+        left, right = rows[study, where.reshape(2, -1)]
         sites = {
             "perturbed_loadings": perturbed - shared.T,
             "covariance_entries": (perturbed[study, first] * perturbed[study, second]).sum(1)

@@ -73,7 +73,9 @@ class SUFAKernel(FactorGibbs):
     def step(  # type: ignore[override]
         self, key: Key[Array, ""], state: SUFAState, problem: Problem, adapting: Bool[Array, ""]
     ) -> tuple[SUFAState, Sites]:
-        keys, base = jax.random.split(key, 7), state.base
+        keys = jax.random.split(key, 8)
+        base, turn = self.rotate(keys[7], state.base, problem.active)
+        state = state._replace(base=base, subspaces=state.subspaces @ turn.T)
         prior, absent = self.draw_priors(keys[0], base, adapting)
         stats, imputation = self.fill_gaps(
             keys[1], base._replace(factors=self._with_specific(base.factors, state.subspaces)), problem

@@ -28,7 +28,8 @@ class MOMSS(Model):
         factors: The most factors. By default it is chosen from the data.
         slab: "moment" is the non-local slab, (phi^2 / slab_scale) Normal(phi; 0, slab_scale). "normal"
             and "laplace" are local slabs with the same variance, 3 * slab_scale.
-        spike_variance: The variance of the normal spike.
+        spike_variance: The variance of the normal spike. The paper's 0.026 swallows real loadings once
+            the variables are standardised.
         slab_scale: See `slab`.
         effect_variance: The prior variance of each standardised intercept and covariate effect.
         noise_prior: The prior of each noise variance. By default InverseGamma(0.5, 0.5).
@@ -38,7 +39,7 @@ class MOMSS(Model):
 
     factors: Any = None
     slab: Literal["moment", "normal", "laplace"] = "moment"
-    spike_variance: float = 0.026
+    spike_variance: float = 0.005
     slab_scale: float = 0.28
     effect_variance: float = 1.0
 

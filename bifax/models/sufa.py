@@ -27,9 +27,9 @@ from bifax.models.priors import DirichletLaplace, Prior
 def singular_value_rule(data: Prepared, share: float = 0.95) -> int:
     """The fewest leading axes that hold 95% of the variance of a generous number of them.
 
-    The paper prunes a given maximum in this way. Ours is 20, or more if the data show more factors.
+    The paper prunes a given maximum in this way. Ours is six more than the factors that the pooled rows show.
     """
-    most = with_room(max(18, len(data.spectrum.pooled.loadings)), data)
+    most = with_room(len(data.spectrum.pooled.loadings), data, spare=6)
     values, _ = principal_axes(np.vstack(filled_rows(data.stats)), most)
     return int(np.searchsorted(np.cumsum(values), share * values.sum())) + 1
 

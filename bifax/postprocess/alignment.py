@@ -19,8 +19,6 @@ from bifax.rotations import local_varimax, nearest_orthogonal, varimax
 
 METHODS = ("procrustes", "spectral", "varimax", "matchalign")
 RULES = ("noise", "variance")
-#: How far a factor must stand above the largest that pure noise produces.
-MARGIN = 1.25
 PILOT_DRAWS = 100
 
 
@@ -47,6 +45,11 @@ class Yardstick(NamedTuple):
             weighted @ self.within,
         )
         return weighted @ loadings - cross @ np.linalg.solve(inner, cross.T)
+
+    def strengths(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
+        """The diagonal of `gram`, less each factor's largest term: a factor of one variable is just its noise."""
+        largest = (loadings**2 / self.noise[:, None]).max(0) if self.within is None else 0
+        return np.diag(self.gram(loadings)) - largest
 
 
 def _turn(draws: np.ndarray, rotations: np.ndarray) -> None:
@@ -127,7 +130,10 @@ def align_block(
     values, vectors = np.linalg.eigh(
         reference.T @ reference if rule == "variance" else yardstick.gram(reference * scales)
     )
-    values, reference = values[::-1], reference @ vectors[:, ::-1]
+    reference = reference @ vectors
+    if rule == "noise":
+        values = yardstick.strengths(reference * scales)
+    reference = reference[:, np.argsort(-values)]
     count = size
     if yardstick.cut is not None:
         count = int(
@@ -149,17 +155,22 @@ def align_block(
 def _order_sparse(fit: Fit, yardstick: Yardstick) -> tuple[np.ndarray, int]:
     """A sparse prior fixes the rotation. Order the factors by their number of non-zero loadings."""
     mean, included = fit.mean_shared, (fit.draws("inclusion_probability").mean(0) > 0.5).sum(0)
-    kept = (included > 0) & (np.diag(yardstick.gram(mean)) > yardstick.cut)
+    kept = (included > 1) & (yardstick.strengths(mean) > yardstick.cut)
     mean = mean / fit.scales[:, None]
     ordering = _ordering(mean, (-(mean**2).sum(0), -included, ~kept))
     return np.broadcast_to(ordering, (len(fit.shared), *ordering.shape)), int(kept.sum())
+
+
+def _cut(variables: int, rows: int) -> float:
+    """The edge of pure noise, and a margin for its fluctuation, which shrinks as P^(-2/3) (Tracy and Widom)."""
+    return float(noise_edge(variables, rows)) * (1 + 8 * variables ** (-2 / 3))
 
 
 def _yardstick(fit: Fit, studies: Bool[np.ndarray, " study"]) -> Yardstick:
     rows = (fit.constant("sizes") - 1) * studies
     noise = rows.sum() / (rows @ (1 / fit.mean_noise))
     given = fit.settings.get("linked") and fit.settings.get("factors_chosen") != 0
-    return Yardstick(noise, None if given else MARGIN * float(noise_edge(len(noise), rows.sum())))
+    return Yardstick(noise, None if given else _cut(len(noise), rows.sum()))
 
 
 def _align_shared(fit: Fit, method: str | None, rule: str) -> int:
@@ -203,7 +214,7 @@ def _align_specific(fit: Fit, method: str, rule: str) -> Bool[np.ndarray, "study
         ):  # these lie among the shared factors, whose sampling error is then the noise
             shared = fit.shared.mean(0)
             yardstick = Yardstick(
-                yardstick.noise, MARGIN * float(noise_edge(1, fit.constant("sizes")[members[0]] - 1)), shared
+                yardstick.noise, 1.25 * float(noise_edge(1, fit.constant("sizes")[members[0]] - 1)), shared
             )
         draws = fit.specific[:, members[0]][..., columns]
         rotations, count = align_block(draws, fit.scales, yardstick, method, rule)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
 from bifax.data.moments import compress
-from bifax.data.spectrum import noise_edge, principal_axes
+from bifax.data.spectrum import principal_axes, rough_fit
 from bifax.data.statistics import Design, Statistics, filled_rows, total_dof
 
 
@@ -23,8 +23,8 @@ def _residual_rows(stats: Statistics, effects: Float[np.ndarray, "covariate vari
 
 def eigen_start(
     stats: Statistics, effects: Float[np.ndarray, "covariate variable"], factors: int
-) -> tuple[Float[np.ndarray, "factor variable"], Float[np.ndarray, "study variable"], int]:
-    """Loadings and noise from the eigenvectors of the least-squares residuals, and how many factors are strong."""
+) -> tuple[Float[np.ndarray, "factor variable"], Float[np.ndarray, "study variable"]]:
+    """Loadings and noise from the eigenvectors of the least-squares residuals."""
     rows, dof = _residual_rows(stats, effects), np.maximum(total_dof(stats), 1)
     pooled = np.vstack(rows) / np.sqrt(dof.sum())
     values, axes = principal_axes(pooled, factors)
@@ -32,11 +32,12 @@ def eigen_start(
     loadings = np.zeros((factors, pooled.shape[1]))
     loadings[: len(axes)] = np.sqrt(np.maximum(values - level, 1e-3 * level))[:, None] * axes
     left = np.stack([((one - one @ axes.T @ axes) ** 2).sum(0) for one in rows])
-    return (
-        loadings,
-        (left + 2 * level) / (dof[:, None] + 2),
-        int((values / level - 1 > 2 * noise_edge(pooled.shape[1], dof.sum())).sum()),
-    )
+    return loadings, (left + 2 * level) / (dof[:, None] + 2)
+
+
+def strong_factors(stats: Statistics, effects: Float[np.ndarray, "covariate variable"]) -> int:
+    """How many factors of the residuals stand clear of the noise. Only those are worth rotating."""
+    return len(rough_fit(np.vstack(_residual_rows(stats, effects)), total_dof(stats).sum()).loadings)
 
 
 def _normal_root(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:

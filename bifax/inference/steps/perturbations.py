@@ -19,8 +19,8 @@ def _draw_tilted(
     power: Float[Array, ""],
     normals: Float[Array, " try"],
     uniforms: Float[Array, "2 try"],
-) -> tuple[Float[Array, ""], Array]:
-    """Draw u from |u|^power Normal(u; mean, 1). Returns it, and whether any try was accepted.
+) -> Float[Array, ""]:
+    """Draw u from |u|^power Normal(u; mean, 1). Returns infinity if no try was accepted.
 
     On each side of zero, the tangent to power log|u| at that side's mode bounds the density by a unit
     normal. The chance that all tries fail does not depend on the current row, so keeping it is exact.
@@ -31,7 +31,10 @@ def _draw_tilted(
     mode = jnp.where(mean < 0, -1, 1) * jnp.where(uniforms[0] < jax.nn.sigmoid(log_odds), -smaller, larger)
     x = normals / mode
     accepted = jnp.log(uniforms[1]) < power * (jnp.log1p(jnp.maximum(x, -1)) - x)
-    return (mode + normals)[accepted.argmax()], accepted.any()
+    u = jnp.full((), jnp.inf)
+    for i in range(TRIES):  # unrolled, so that all of this fuses into one scalar operation
+        u = jnp.where(accepted[i], (mode + normals)[i], u)
+    return u
 
 
 def draw_rows(
@@ -68,8 +71,9 @@ def draw_rows(
             i, old, mean, variance, free, normals, uniforms = inputs
             column = panel[i]
             direction = variance * column
-            spread, centre, drawn = jnp.stack([direction, mean, free]) @ column
-            u, accepted = _draw_tilted(centre * jax.lax.rsqrt(spread), power, normals, uniforms)
+            spread, centre, drawn = (jnp.stack([direction, mean, free]) * column).sum(1)
+            u = _draw_tilted(centre * jax.lax.rsqrt(spread), power, normals, uniforms)
+            accepted = u != jnp.inf
             ratio = jnp.where(accepted, u * jnp.sqrt(spread), 1.0)  # det(new) / det(old)
             row = jnp.where(accepted, free + direction * (ratio - drawn) / spread, old)
             return panel - (panel @ (row - old) / ratio)[:, None] * column, row

@@ -4,7 +4,7 @@ Each built-in prior has a Gibbs step. Any other prior gets HMC. A step keeps onl
 next update depends on, and returns the prior precision of every loading.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -71,6 +71,10 @@ class PriorStep:
         """The sites to keep in the posterior."""
         return {}
 
+    def marginal(self, state: Any) -> Callable[[Array], Array] | None:
+        """The log prior of each factor's loadings given `state` alone, if it has a closed form and local scales."""
+        return None
+
     def update(
         self,
         key: Key[Array, ""],
@@ -80,6 +84,11 @@ class PriorStep:
     ) -> Shrinkage:
         """One exact update."""
         return Shrinkage(state, jnp.full_like(loadings, self.prior.scale**-2))
+
+
+def _sum_of_logs(values: Float[Array, "*batch variable"]) -> Float[Array, "*batch"]:
+    """Single-precision logarithms are vectorised on a CPU, and are as fine as the uniforms that they meet."""
+    return jnp.log(values.astype(jnp.float32)).astype(values.dtype).sum(-1)
 
 
 def _column_variances(loadings: Float[np.ndarray, "factor variable"]) -> Float[np.ndarray, " factor"]:
@@ -117,6 +126,10 @@ class MGPSStep(PriorStep):
     def record(self, state: Any) -> dict[str, Array]:
         return {f"{self.name}_delta": state}
 
+    def marginal(self, state: Any) -> Callable[[Array], Array]:
+        df, precision = self.prior.df, jnp.cumprod(state)[:, None]
+        return lambda loadings: -(df + 1) / 2 * _sum_of_logs(1 + precision * loadings**2 / df)
+
     def delta_shapes(self) -> Float[np.ndarray, " factor"]:
         """The shape parameter of each delta's conditional."""
         variables, factors = self.shape
@@ -137,6 +150,13 @@ class MGPSStep(PriorStep):
 
 class DirichletLaplaceStep(PriorStep):
     """No state: the Laplace scales are drawn with the mixing variables integrated out, then those."""
+
+    def marginal(self, state: Any) -> Callable[[Array], Array] | None:
+        def log_density(loadings: Array) -> Array:
+            root = jnp.sqrt(2 * jnp.abs(loadings) + 1e-30)
+            return -_sum_of_logs(root) - root.sum(-1)
+
+        return log_density if self.prior.a == 0.5 else None
 
     def update(self, key: Array, state: Any, loadings: Array, adapting: Array) -> Shrinkage:
         local_key, mixing_key = jax.random.split(key)

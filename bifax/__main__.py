@@ -1,0 +1,5 @@
+"""`python -m bifax`."""
+
+from bifax.cli import main
+
+raise SystemExit(main())

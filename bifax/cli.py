@@ -1,0 +1,146 @@
+"""The `bifax` command. It imports nothing heavy until its arguments are parsed."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, NoReturn
+
+import bifax
+from bifax.errors import BifaxWarning, ConvergenceWarning, InputError, SamplingError, unannounced
+from bifax.storage import writable_folder
+
+READ_OPTIONS = ("variables", "row_names", "join", "variables_in", "encoding", "delimiter", "decimal", "sheet")
+RUN_OPTIONS = ("chains", "warmup", "draws", "thin", "seed", "method", "scale", "dtype", "device", "progress")
+OUTPUTS = ("fit.nc", "loadings.csv", "specific_loadings.csv", "sharing.csv", "report.html")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _model_name(text: str) -> str:
+    name = text.lower().replace("-", "").replace("_", "")
+    return {full.lower(): short for short, full in bifax.MODELS.items()}.get(name, name)
+
+
+def _parser() -> argparse.ArgumentParser:
+    common = _Parser(add_help=False)
+    data = common.add_argument_group("data")
+    data.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, gzipped, xlsx, Parquet or h5ad: one file, or one per study")
+    data.add_argument("--study", metavar="COLUMN", help="the column of study labels, when there is one file")
+    data.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns to regress out")
+    data.add_argument("--variables", nargs="+", metavar="COLUMN", help="the columns to fit (default: all others)")
+    data.add_argument("--row-names", metavar="COLUMN", help="the column that names the rows")
+    data.add_argument("--join", choices=["inner", "outer"], help="drop or keep variables that a study lacks")
+    data.add_argument("--variables-in", choices=["columns", "rows"], help="'rows' for expression matrices")
+    for name in ("encoding", "delimiter", "decimal"):
+        data.add_argument(f"--{name}", help=f"the {name} of a text file (default: detected)")
+    data.add_argument("--sheet", help="the sheet of a workbook")
+    run = common.add_argument_group("inference")
+    for name, text in {"chains": "default 2", "warmup": "sweeps to discard, default 1000", "draws": "sweeps after those, default 1000", "thin": "keep one draw in N"}.items():
+        run.add_argument(f"--{name}", type=int, metavar="N", help=text)
+    run.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
+    run.add_argument("--method", choices=["gibbs", "nuts", "map", "em"], help="default: the model's own")
+    run.add_argument("--no-scale", dest="scale", action="store_false", help="do not standardise the variables")
+    run.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    run.add_argument("--device", help="cpu or gpu (default: JAX's own)")
+    run.add_argument("--no-progress", dest="progress", action="store_false", default=sys.stderr.isatty())
+    run.add_argument("--no-cache", dest="cache", action="store_false", help="do not keep compiled code on disk")
+
+    parser = _Parser(prog="bifax", description="Bayesian multi-study factor analysis.")
+    parser.add_argument("--version", action="version", version=f"bifax {bifax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    models: dict[str, Any] = {"type": _model_name, "choices": list(bifax.MODELS)}
+    fit = commands.add_parser("fit", parents=[common], help="fit one model; write the fit, its tables and a report")
+    fit.add_argument("--model", default="bmsfa", help="default bmsfa", **models)
+    fit.add_argument("--out", required=True, metavar="DIR", help=f"the folder for {', '.join(OUTPUTS)}")
+    fit.add_argument("--factors", type=int, metavar="N", help="the most factors (stack, ind, pfa, momss, tetris)")
+    fit.add_argument("--shared", type=int, metavar="N", help="the most shared factors (bmsfa, sufa)")
+    fit.add_argument("--specific", type=int, metavar="N", help="the most factors of one study (bmsfa, sufa)")
+    fit.add_argument("--reference", metavar="STUDY", help="the unperturbed study (pfa)")
+    fit.add_argument("--checkpoint", metavar="DIR", help="a folder from which an interrupted run resumes")
+    compare = commands.add_parser("compare", parents=[common], help="rank models by held-out log density")
+    compare.add_argument("--models", nargs="+", help="default: all that suit the data", **models)
+    compare.add_argument("--folds", type=int, metavar="N", help="cross-validate (default: hold out 30%% once)")
+    return parser
+
+
+def _pick(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+
+
+def _read(arguments: argparse.Namespace) -> Any:
+    data = bifax.read(arguments.files, arguments.study, arguments.covariates, **_pick(arguments, READ_OPTIONS))
+    if arguments.cache:
+        try:
+            bifax.enable_compilation_cache()
+        except InputError as error:
+            print(f"bifax: note: compiled code will not be kept. {error}", file=sys.stderr)
+    return data
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    import pandas as pd
+
+    out = writable_folder(arguments.out)
+    for name in OUTPUTS:
+        if (out / name).is_dir() or any(os.path.realpath(file) == os.path.realpath(out / name) for file in arguments.files):
+            raise InputError(f"Cannot write {str(out / name)!r}: it is a folder, or the input itself.")
+    kind, sizes = getattr(bifax, bifax.MODELS[arguments.model]), _pick(arguments, ("factors", "shared", "specific", "reference"))
+    if foreign := sorted(set(sizes) - {field.name for field in fields(kind)}):
+        raise InputError(f"--{foreign[0]} does not apply to {arguments.model}.")
+    model, data = kind(**sizes), _read(arguments)
+    with unannounced(ConvergenceWarning):
+        idata = bifax.fit(model, data, **_pick(arguments, (*RUN_OPTIONS, "checkpoint")))
+    bifax.save(idata, out / "fit.nc")
+    shared, own = bifax.loadings(idata), {name: bifax.loadings(idata, name) for name in data.names}
+    bifax.write_csv(shared, out / "loadings.csv")
+    tidy = pd.concat({name: table.stack() for name, table in own.items()}, names=["study"]).rename("loading")
+    bifax.write_csv(tidy.reset_index().set_index("study"), out / "specific_loadings.csv")
+    bifax.write_csv(table := bifax.sharing(idata), out / "sharing.csv")
+    bifax.write_report(idata, out / "report.html", data)
+    others, judgement = table.sum(axis=1) - shared.shape[1], bifax.verdict(idata)
+    print(f"{kind.__name__}: {len(data.names)} studies, {data.sizes.sum()} rows, {len(data.variables)} variables")
+    print(f"Shared factors: {shared.shape[1]}")
+    print("Study-specific factors:", ", ".join(f"{name} {count}" for name, count in others.items()))
+    print(f"Convergence: {'ok' if judgement.converged else 'NOT CONVERGED'}. {judgement.message}")
+    print(f"Wrote {', '.join(OUTPUTS)} to {out}")
+    return 130 if idata.attrs["partial"] else 0
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    from bifax.data.prepare import prepare
+
+    data = _read(arguments)
+    prepared, models = prepare(data, arguments.scale), {}
+    for name in arguments.models or bifax.MODELS:
+        model = getattr(bifax, bifax.MODELS[name])()
+        try:
+            if not arguments.models:
+                model.resolve(prepared)
+            models[name] = model
+        except InputError as error:
+            print(f"bifax: note: {name} is left out. {error}", file=sys.stderr)
+    table = bifax.compare(models, data, folds=arguments.folds, **_pick(arguments, RUN_OPTIONS))
+    print(table.round(3).astype(object).where(table.notna(), "-").to_string())
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. Errors are one line, with status 1; Ctrl-C gives status 130."""
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", BifaxWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"bifax: warning: {message}", file=sys.stderr)
+        try:
+            return _fit(arguments) if arguments.command == "fit" else _compare(arguments)
+        except (InputError, SamplingError, ImportError, OSError, MemoryError) as error:
+            print(f"bifax: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("bifax: interrupted.", file=sys.stderr)
+            return 130

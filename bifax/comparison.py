@@ -1,0 +1,162 @@
+"""`compare`: rank models by how well they predict rows that they were not fitted to."""
+
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from tqdm.auto import tqdm
+
+from bifax.data.columns import check_unique
+from bifax.data.prepare import prepare
+from bifax.data.studies import Studies
+from bifax.errors import BoundWarning, ConvergenceWarning, InputError, check_between, check_count, listing, unannounced, warn
+from bifax.fitting import SAMPLING_OPTIONS, fit
+from bifax.inference.recipe import recipe_for
+from bifax.models.base import Model
+from bifax.postprocess.diagnostics import verdict
+from bifax.postprocess.prediction import log_density, reconstruct
+from bifax.postprocess.summaries import sharing
+from bifax.postprocess.view import Fit
+
+
+class _Trial(NamedTuple):
+    """One model on one split."""
+
+    density: Float[np.ndarray, " row"]
+    squared_error: float
+    facts: dict[str, Any]
+
+
+def _held_out(data: Studies, folds: int | None, test_fraction: float, seed: int) -> list[Bool[np.ndarray, " row"]]:
+    """The test rows of each split, drawn within each study. Every study keeps two rows to train on."""
+    rng, masks = np.random.default_rng(seed), np.zeros((folds or 1, len(data.labels)), bool)
+    for s, name in enumerate(data.names):
+        rows = rng.permutation(np.flatnonzero(data.labels == s))
+        if len(rows) < 3:
+            raise InputError(f"Study {name!r} has {len(rows)} rows; holding any out would leave fewer than two.")
+        if folds is None:
+            masks[0, rows[: np.clip(round(test_fraction * len(rows)), 1, len(rows) - 2)]] = True
+        else:
+            masks[(np.arange(len(rows)) + masks.sum()) % folds, rows] = True
+    return [mask for mask in masks if mask.any()]
+
+
+def _trial(model: Any, train: Studies, test: Studies, options: dict[str, Any]) -> _Trial:
+    began = time.perf_counter()
+    with unannounced(ConvergenceWarning, BoundWarning):  # the table reports convergence
+        idata = fit(model, train, progress=False, **options)
+    seconds, judgement, table = time.perf_counter() - began, verdict(idata), sharing(idata)
+    shared = int(Fit(idata).kept().sum())
+    facts = {"shared_factors": shared, "other_factors": table.shape[1] - shared, "converged": judgement.converged}
+    facts |= {"r_hat": judgement.r_hat, "seconds": seconds}
+    error = np.nansum((reconstruct(idata, test, "bartlett").to_numpy() - test.values) ** 2)
+    return _Trial(log_density(idata, test).to_numpy(), float(error), facts)
+
+
+def _options_for(model: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Sampling options are meant for the models that sample."""
+    point = (options.get("method") or recipe_for(model).methods[0]) in ("em", "map")
+    return {name: value for name, value in options.items() if not (point and name in SAMPLING_OPTIONS)}
+
+
+def _named(models: Any) -> dict[str, Any]:
+    if isinstance(models, list | tuple):
+        names = [getattr(model, "__name__", type(model).__name__) for model in models]
+        check_unique(names, "model names (pass a dict)")
+        models = dict(zip(names, models, strict=True))
+    if not isinstance(models, Mapping) or not models:
+        raise InputError("models must be a dict of one or more models, such as {'a': bifax.BMSFA()}.")
+    if bad := [name for name, model in models.items() if isinstance(model, type) or not callable(model)]:
+        raise InputError(f"{listing(bad)} is not a model instance, such as bifax.BMSFA().")
+    return dict(models)
+
+
+def _table(trials: dict[str, list[_Trial]], observed: int) -> pd.DataFrame:
+    densities = pd.DataFrame({name: np.concatenate([t.density for t in own]) for name, own in trials.items()})
+    ranked = densities.mean().sort_values(ascending=False, kind="stable")
+    differences = densities.sub(densities[ranked.index[0]], axis=0)
+    facts = {name: pd.DataFrame([trial.facts for trial in own]) for name, own in trials.items()}
+    summaries = {
+        "shared_factors": lambda column: int(column.mode()[0]),
+        "other_factors": lambda column: int(column.mode()[0]),
+        "converged": lambda column: bool(column.all()),
+        "r_hat": lambda column: None if column.isna().all() else float(column.max()),
+        "seconds": lambda column: float(column.mean()),
+    }
+    table = pd.DataFrame(
+        {
+            "log_density": ranked,
+            "difference": differences.mean(),
+            "difference_se": differences.std(ddof=int(len(differences) > 1)) / np.sqrt(len(differences)),
+            "reconstruction_error": {name: sum(t.squared_error for t in own) / observed for name, own in trials.items()},
+            **{key: {name: summary(facts[name][key]) for name in trials} for key, summary in summaries.items()},
+        }
+    )
+    return table.loc[ranked.index].astype({"r_hat": "Float64"}).rename_axis("model")
+
+
+def compare(
+    models: Mapping[str, Any] | Sequence[Any],
+    data: Studies,
+    *,
+    folds: int | None = None,
+    test_fraction: float | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    executor: Executor | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit each model to training rows, and score it on the others. The best model is the first row.
+
+    Means, scales, covariate effects and default bounds all come from the training rows alone.
+
+    Args:
+        models: The models, by name.
+        data: The studies.
+        folds: Cross-validate with this many folds. By default there is one split.
+        test_fraction: The share of each study that the one split holds out. By default 0.3, as in the paper.
+        seed: Fixes the splits and the fits.
+        progress: Show a progress bar.
+        executor: A `concurrent.futures.Executor`. Each model and split is one task.
+        **options: For `fit`, such as `draws`.
+
+    Returns:
+        A table of `log_density` per held-out row; its `difference` from the best, with `difference_se`;
+        the paper's `reconstruction_error` (the mean squared error from Bartlett scores, which always favours
+        more factors); the usual numbers of `shared_factors` and `other_factors`; whether every fit `converged`;
+        the worst `r_hat` (missing for a point estimate); and the `seconds` per fit.
+    """
+    named = _named(models)
+    if not isinstance(data, Studies):
+        raise InputError(f"data must be bifax.Studies, not {type(data).__name__}.")
+    data.require_rows("compare")
+    if folds is not None and test_fraction is not None:
+        raise InputError("Give folds or test_fraction, not both.")
+    if "checkpoint" in options:
+        raise InputError("compare makes many fits, so it cannot take one checkpoint.")
+    fraction = check_between("test_fraction", 0.3 if test_fraction is None else test_fraction, 0, 1)
+    masks = _held_out(data, None if folds is None else check_count("folds", folds, 2), fraction, check_count("seed", seed, 0))
+    splits = [(data.take(~mask), data.take(mask)) for mask in masks]
+    for name, model in named.items():  # refuse now, and not after an hour of other fits
+        for train, _ in splits if isinstance(model, Model) else []:
+            try:
+                model.resolve(prepare(train, options.get("scale", True), not model.fits_means))
+            except InputError as error:
+                raise InputError(f"Model {name!r} cannot be fitted to the training rows. {error}") from None
+    tasks = [(name, (model, *split, _options_for(model, options) | {"seed": seed})) for name, model in named.items() for split in splits]
+    futures = [executor.submit(_trial, *arguments) for _, arguments in tasks] if executor else []
+    trials: dict[str, list[_Trial]] = {name: [] for name in named}
+    try:
+        for i, (name, arguments) in enumerate(tqdm(tasks, "compare", unit=" fits", disable=not progress)):
+            trials[name].append(futures[i].result() if futures else _trial(*arguments))
+    finally:
+        for future in futures:
+            future.cancel()
+    table = _table(trials, sum(int((~np.isnan(test.values)).sum()) for _, test in splits))
+    if not table["converged"].all():
+        warn(f"{listing(table.index[~table['converged']], 7)} did not converge, so its score is less certain.", ConvergenceWarning)
+    return table

@@ -1,0 +1,75 @@
+"""What the plots share: colours, figure sizes, and labels that stay readable and stay plain text."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+#: Okabe and Ito's palette, which people with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+GREY, DIVERGING = "#BBBBBB", "RdBu_r"
+FONT, LINE = 8, 0.16  # points, and the inches that a label needs along its axis
+LONGEST = 26
+
+_detached = ContextVar("detached", default=False)
+
+
+def short(name: Any, longest: int = LONGEST) -> str:
+    """One line, cut in the middle so that both a prefix and a numbered ending survive."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= longest else f"{text[: longest // 2 - 1]}\u2026{text[-(longest - longest // 2) :]}"
+
+
+def plain(name: Any, longest: int = LONGEST) -> str:
+    """A short label that matplotlib will not read as mathematics."""
+    return short(name, longest).replace("$", r"\$")
+
+
+def room(names: Iterable[Any]) -> float:
+    """The inches that the longest of these labels takes."""
+    return 0.07 * max((len(short(name)) for name in names), default=0)
+
+
+@contextmanager
+def detached() -> Iterator[None]:
+    """Make figures that pyplot does not know of, so that they need no screen and no notebook shows them."""
+    token = _detached.set(True)
+    try:
+        yield
+    finally:
+        _detached.reset(token)
+
+
+def canvas(ax: Axes | None, width: float, height: float) -> Axes:
+    """The given axes, or a new figure of this size in inches."""
+    if ax is not None:
+        return ax
+    if _detached.get():
+        return Figure((width, height), layout="constrained").add_subplot()
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def label_axis(ax: Axes, axis: str, names: Sequence[Any], others: Iterable[Any] = ()) -> None:
+    """Name positions 0, 1, ..., or every so many if all would overlap. `others` are the other axis's labels."""
+    figure, box = ax.figure.bbox, ax.get_position(original=True)
+    inches = (figure.width * box.width if axis == "x" else figure.height * box.height) / ax.figure.dpi
+    available = max(inches - room(others) - (0.6 if axis == "x" else 0), 1)
+    positions = np.arange(0, len(names), max(1, math.ceil(len(names) * LINE * 0.8 / available)))
+    upright = axis == "x" and len(positions) * (room(names) + 0.1) > available
+    target = ax.xaxis if axis == "x" else ax.yaxis
+    target.set_ticks(positions, [plain(names[i]) for i in positions], fontsize=FONT, rotation=90 * upright)
+
+
+def notice(ax: Axes | None, text: str) -> Axes:
+    """Say why there is nothing to draw."""
+    ax = canvas(ax, 5, 1)
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+    ax.set_axis_off()
+    return ax

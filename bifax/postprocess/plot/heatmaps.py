@@ -1,0 +1,77 @@
+"""Plots of matrices."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+
+from bifax.postprocess import summaries
+from bifax.postprocess.container import InferenceData
+from bifax.postprocess.plot.canvas import COLOURS, DIVERGING, LINE, canvas, label_axis, notice, plain, room
+from bifax.postprocess.view import Fit
+
+
+def _heatmap(table: pd.DataFrame, ax: Axes | None, title: str, legend: str | None, cell: float = 0.3, **style: Any) -> Axes:
+    width = np.clip(cell * table.shape[1], 2.5, 9) + room(table.index) + 1.5
+    ax = canvas(ax, width, np.clip(1.15 * LINE * len(table), 1.5, 9) + room(table.columns) + 1)
+    if legend:
+        limit = np.abs(table.to_numpy()).max() or 1.0
+        style = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+    image = ax.imshow(table.to_numpy(float), aspect="auto", interpolation="nearest", **style)
+    label_axis(ax, "x", table.columns, table.index)
+    label_axis(ax, "y", table.index, table.columns)
+    if legend:
+        ax.figure.colorbar(image, ax=ax, label=legend, fraction=0.06, aspect=30)
+    ax.set_title(title, fontsize=10)
+    return ax
+
+
+def _by_factor(standardised: np.ndarray) -> np.ndarray:
+    """Group variables by the factor that they load on most."""
+    size = np.abs(standardised)
+    return np.lexsort((-size.max(1), size.argmax(1))) if size.size else np.arange(len(size))
+
+
+def loadings(idata: InferenceData, study: Any = None, *, standardize: bool = True, sort: bool | None = None, ax: Axes | None = None) -> Axes:
+    """A heatmap of `bifax.loadings`.
+
+    Args:
+        idata: A fit.
+        study: None for the shared factors, or a study for its other factors.
+        standardize: Divide each variable by its standard deviation, so that no unit hides the others.
+        sort: Group the variables by their main factor. By default, only when there are too many to name.
+        ax: The axes to draw on.
+    """
+    table = summaries.loadings(idata, study)
+    title = "Shared factors" if study is None else f"Other factors of {plain(study)}"
+    if table.empty:
+        return notice(ax, f"{title}: none is kept")
+    standardised = table.div(Fit(idata).scales, axis=0)
+    order = _by_factor(standardised.to_numpy()) if sort or (sort is None and len(table) > 60) else slice(None)
+    return _heatmap((standardised if standardize else table).iloc[order], ax, title, "standardised loading" if standardize else "loading")
+
+
+def sharing(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
+    """Which studies have which factors."""
+    table = summaries.sharing(idata)
+    if table.empty:
+        return notice(ax, "No factor is kept")
+    ax = _heatmap(table, ax, "Factors of each study", None, 0.22, cmap=ListedColormap(["#F4F4F4", COLOURS[0]]), vmin=0, vmax=1)
+    ax.hlines(np.arange(len(table) - 1) + 0.5, -0.5, table.shape[1] - 0.5, "white", linewidth=0.8)
+    ax.vlines(np.arange(table.shape[1] - 1) + 0.5, -0.5, len(table) - 0.5, "white", linewidth=0.8)
+    return ax
+
+
+def covariance(idata: InferenceData, study: Any = None, part: summaries.Part | None = None, *, standardize: bool = True, ax: Axes | None = None) -> Axes:
+    """A heatmap of `bifax.covariance`. Over 60 variables are grouped by their main factor."""
+    fit, table = Fit(idata), summaries.covariance(idata, study, part)
+    if standardize:
+        table = table / np.outer(fit.scales, fit.scales)
+    if len(table) > 60:
+        block = fit.mean_loadings(None if fit.kept().any() or study is None else fit.study(study))
+        order = _by_factor(block / fit.scales[:, None])
+        table = table.iloc[order, order]
+    title = "Shared covariance" if study is None else f"{(part or 'total').capitalize()} covariance of {plain(study)}"
+    return _heatmap(table, ax, title, "standardised covariance" if standardize else "covariance", 1.2 * LINE)

@@ -1,0 +1,95 @@
+"""One self-contained HTML page about a fit."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable
+from importlib import resources
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from bifax.postprocess import summaries
+from bifax.postprocess.container import InferenceData
+from bifax.postprocess.diagnostics import diagnose, verdict
+from bifax.postprocess.plot import charts, heatmaps
+from bifax.postprocess.plot.canvas import detached
+from bifax.postprocess.view import Fit
+from bifax.storage import atomic
+
+MOST_PICTURES, MOST_TABLE_ROWS, DPI = 6, 60, 130
+
+
+def _picture(caption: str, plot: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    buffer = io.BytesIO()
+    with detached(), warnings.catch_warnings():
+        # The tables beside a picture show any name that matplotlib's font cannot.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = plot(*arguments).figure
+        figure.savefig(buffer, format="png", dpi=DPI)
+    return {"caption": caption, "png": base64.b64encode(buffer.getvalue()).decode(), "width": round(85 * figure.get_figwidth())}
+
+
+def _table(caption: str, table: pd.DataFrame, style: str = "{:.3g}") -> dict[str, Any]:
+    if len(table) > MOST_TABLE_ROWS:
+        caption += f" (the first {MOST_TABLE_ROWS} of {len(table)} rows)"
+    shown = table.iloc[:MOST_TABLE_ROWS].map(lambda x: style.format(x) if isinstance(x, float) else x)
+    return {"caption": caption, "header": [table.index.name or "", *table.columns], "rows": list(shown.itertuples(name=None))}
+
+
+def _factor_table(idata: InferenceData, fit: Fit) -> pd.DataFrame:
+    has, shares, rows = summaries.sharing(idata), summaries.variance_explained(idata, "factor"), {}
+    blocks = {study: summaries.loadings(idata, study) for study in (None, *fit.studies)}
+    for name, members in has.items():
+        values = blocks[None if name in fit.names() else members.idxmax()][name] / fit.scales
+        top = values[values.abs().nlargest(6).index]
+        rows[name] = {
+            "studies": "all" if members.all() else ", ".join(members.index[members]),
+            "variance": f"{shares[name][members].mean():.1%}",
+            "largest standardised loadings": ", ".join(f"{variable} ({value:+.2f})" for variable, value in top.items()),
+        }
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("factor")
+
+
+def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[str, Any]]]:
+    has = summaries.sharing(idata)
+    with_own = [study for study in fit.studies if not summaries.loadings(idata, study).empty]
+    sections = {
+        "Factors": [_table("The kept factors", _factor_table(idata, fit)), _picture("Which studies have each factor", heatmaps.sharing, idata)],
+        "Variance explained": [
+            _table("Shares of each study's variance", summaries.variance_explained(idata), "{:.1%}"),
+            _picture("Shares of each study's variance", charts.variance_explained, idata),
+        ],
+        "Loadings": [_picture("Loadings that all studies share", heatmaps.loadings, idata)]
+        + [_picture(f"Other loadings of {study}", heatmaps.loadings, idata, study) for study in with_own[:MOST_PICTURES]]
+        + [_picture(f"Top variables of {name}", charts.top_variables, idata, name) for name in has.columns[:MOST_PICTURES]],
+        "Shared network": [_picture("The strongest shared correlations", charts.network, idata)],
+    }
+    if len(with_own) > MOST_PICTURES or has.shape[1] > MOST_PICTURES:
+        sections["Loadings"].insert(0, {"note": f"At most {MOST_PICTURES} studies and {MOST_PICTURES} factors are drawn. bifax.plot draws any other."})
+    if fit.constant("effects").size:
+        sections["Covariates"] = [_table("Effects, in the data's units", summaries.effects(idata))]
+    if fit.perturbations is not None:
+        sections["Perturbations"] = [_table("Distances between studies", summaries.study_distances(idata))]
+    if data is not None:
+        sections["Rows"] = [
+            _picture("Scores of the first factor", charts.scores, idata, data),
+            _picture("Posterior predictive check of the correlations", charts.predictive_check, idata, data),
+        ]
+    if len(table := diagnose(idata)):
+        sections["Diagnostics"] = [_table("The ten monitored covariances with the largest R-hat", table.nlargest(10, "r_hat"), "{:.4g}")]
+    return sections
+
+
+def write_report(idata: InferenceData, path: str | os.PathLike, data: Any = None) -> None:
+    """Write the verdict on convergence, then the factors, tables and plots. With `data`, also scores and a check."""
+    fit = Fit(idata)
+    template = resources.files("bifax.postprocess").joinpath("report.html.jinja").read_text("utf-8")
+    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
+    size = f"{len(fit.studies)} studies, {fit.constant('sizes').sum():,} rows, {len(fit.variables):,} variables"
+    settings = {key: value for key, value in fit.settings.items() if key != "encoding"}
+    text = page.render(model=settings["model"]["name"], size=size, verdict=verdict(idata), sections=_sections(idata, fit, data), settings=settings)
+    with atomic(path) as temporary:
+        temporary.write_text(text, "utf-8")

@@ -1,0 +1,94 @@
+import os
+import warnings
+from functools import cache
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+import bifax
+from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
+
+matplotlib.use("Agg")
+
+DATA = Path(os.environ.get("BIFAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+QUICK = {"warmup": 150, "draws": 200, "progress": False}
+#: One of each, sized for `example`. Tests that reuse these shapes compile nothing new.
+MODELS = {
+    "stack": bifax.StackFA(3),
+    "ind": bifax.IndFA(4),
+    "pfa": bifax.PFA(3),
+    "momss": bifax.MOMSS(3),
+    "sufa": bifax.SUFA(3, 1),
+    "bmsfa": bifax.BMSFA(3, 2),
+    "tetris": bifax.Tetris(7),
+}
+
+
+def data_file(name):
+    if not (DATA / name).exists():
+        pytest.skip(f"the reference data are not in {DATA}; set BIFAX_DATA")
+    return DATA / name
+
+
+def reference_runs(scenario):
+    """The paper's five replicates of a scenario, as (Studies, arrays)."""
+    runs = [dict(np.load(data_file(f"reference/{scenario}_{i}.npz"))) for i in range(1, 6)]
+    return [(bifax.Studies.from_arrays(list(run["y"]), list(run["x"]) if "x" in run else None), run) for run in runs]
+
+
+def covariance_error(idata, truth):
+    studies = bifax.sharing(idata).index
+    pairs = [(bifax.covariance(idata, s).to_numpy(), t) for s, t in zip(studies, truth, strict=True)]
+    return np.mean([bifax.frobenius_distance(*pair, relative=True) for pair in pairs if np.isfinite(pair[1]).all()])
+
+
+def counts(idata):
+    """The shared factors, and each study's others."""
+    shared = bifax.loadings(idata).shape[1]
+    return shared, (bifax.sharing(idata).sum(axis=1) - shared).tolist()
+
+
+def fit(model, data, **options):
+    """A short fit, without the warnings that short fits earn."""
+    point = (options.get("method") or ("em" if isinstance(model, bifax.MOMSS) else "gibbs")) in ("em", "map")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bifax.ConvergenceWarning)
+        warnings.simplefilter("ignore", bifax.BoundWarning)
+        return bifax.fit(model, data, **({} if point else QUICK) | options)
+
+
+@cache
+def example(seed=0):
+    """Three studies with two shared factors, one factor each, and a covariate."""
+    rng = np.random.default_rng(seed)
+    pattern, noise = sharing_pattern(3, 2, 1), rng.uniform(0.2, 0.6, (3, 12))
+    means = {"intercepts": rng.normal(0, 3, (3, 12)), "effects": rng.normal(0, 2, (1, 12))}
+    return draw_studies(rng, (150, 120, 90), sparse_loadings(rng, 12, 5), pattern, noise, **means)
+
+
+@cache
+def fitted(name):
+    return fit(MODELS[name], example().data)
+
+
+def with_values(data, values):
+    frame = data.to_frame()
+    frame[list(data.variables)] = values
+    return bifax.Studies.from_frame(frame, data.study_column, list(data.encoding), join="outer")
+
+
+@pytest.fixture(params=MODELS)
+def name(request):
+    return request.param
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep each model's tests on one worker, which then compiles that model once."""
+    for item in items:
+        if model := getattr(item, "callspec", None) and item.callspec.params.get("name"):
+            item.add_marker(pytest.mark.xdist_group(model))
+        elif item.module.__name__ in ("test_running", "test_summaries", "test_cli"):
+            item.add_marker(pytest.mark.xdist_group("bmsfa"))
