@@ -50,9 +50,7 @@ def _label(name: str, values: np.ndarray, data: Prepared, built_in: bool) -> tup
     return name, (("chain", "draw", *lead, *rest), values)
 
 
-def _fill_unmeasured(
-    draws: dict[str, np.ndarray], measured: np.ndarray, allowed: np.ndarray, linked: bool
-) -> None:
+def _fill_unmeasured(draws: dict[str, np.ndarray], measured: np.ndarray, allowed: np.ndarray, linked: bool) -> None:
     """Replace draws that only the prior spoke to.
 
     Where a study did not measure a variable, its noise is the average of the studies that did, and the
@@ -88,9 +86,7 @@ def assemble(
     """Build the groups of the output. The draws are converted in place, and are not yet aligned."""
     draws, measured = result.draws, data.stats.measured > 0
     chains, length = draws["noise_variance"].shape[:2]
-    widths = [
-        draws[name].shape[-1] if name in draws else 0 for name in ("shared_loadings", "specific_loadings")
-    ]
+    widths = [draws[name].shape[-1] if name in draws else 0 for name in ("shared_loadings", "specific_loadings")]
     allowed = np.ones((len(data.names), widths[1]), bool) if result.allowed is None else result.allowed
     if draws["noise_variance"].shape[2] < len(data.names):
         draws["noise_variance"] = np.repeat(draws["noise_variance"], len(data.names), 2)
@@ -113,9 +109,7 @@ def assemble(
     def dataset(variables: dict[str, Labelled]) -> xr.Dataset:
         group = xr.Dataset(variables)
         counted = {dim: np.arange(group.sizes[dim]) for dim in ("chain", "draw") if dim in group.dims}
-        return group.assign_coords(
-            counted | {dim: values for dim, values in coords.items() if dim in group.dims}
-        )
+        return group.assign_coords(counted | {dim: values for dim, values in coords.items() if dim in group.dims})
 
     groups = {"posterior": dataset(posterior)}
     if result.sample_stats:

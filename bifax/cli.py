@@ -30,7 +30,9 @@ def _model_name(text: str) -> str:
 def _parser() -> argparse.ArgumentParser:
     common = _Parser(add_help=False)
     data = common.add_argument_group("data")
-    data.add_argument("files", nargs="+", metavar="FILE", help="CSV, TSV, gzipped, xlsx, Parquet or h5ad: one file, or one per study")
+    data.add_argument(
+        "files", nargs="+", metavar="FILE", help="CSV, TSV, gzipped, xlsx, Parquet or h5ad: one file, or one per study"
+    )
     data.add_argument("--study", metavar="COLUMN", help="the column of study labels, when there is one file")
     data.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns to regress out")
     data.add_argument("--variables", nargs="+", metavar="COLUMN", help="the columns to fit (default: all others)")
@@ -41,7 +43,12 @@ def _parser() -> argparse.ArgumentParser:
         data.add_argument(f"--{name}", help=f"the {name} of a text file (default: detected)")
     data.add_argument("--sheet", help="the sheet of a workbook")
     run = common.add_argument_group("inference")
-    for name, text in {"chains": "default 2", "warmup": "sweeps to discard, default 1000", "draws": "sweeps after those, default 1000", "thin": "keep one draw in N"}.items():
+    for name, text in {
+        "chains": "default 2",
+        "warmup": "sweeps to discard, default 1000",
+        "draws": "sweeps after those, default 1000",
+        "thin": "keep one draw in N",
+    }.items():
         run.add_argument(f"--{name}", type=int, metavar="N", help=text)
     run.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
     run.add_argument("--method", choices=["gibbs", "nuts", "map", "em"], help="default: the model's own")
@@ -88,9 +95,14 @@ def _fit(arguments: argparse.Namespace) -> int:
 
     out = writable_folder(arguments.out)
     for name in OUTPUTS:
-        if (out / name).is_dir() or any(os.path.realpath(file) == os.path.realpath(out / name) for file in arguments.files):
+        if (out / name).is_dir() or any(
+            os.path.realpath(file) == os.path.realpath(out / name) for file in arguments.files
+        ):
             raise InputError(f"Cannot write {str(out / name)!r}: it is a folder, or the input itself.")
-    kind, sizes = getattr(bifax, bifax.MODELS[arguments.model]), _pick(arguments, ("factors", "shared", "specific", "reference"))
+    kind, sizes = (
+        getattr(bifax, bifax.MODELS[arguments.model]),
+        _pick(arguments, ("factors", "shared", "specific", "reference")),
+    )
     if foreign := sorted(set(sizes) - {field.name for field in fields(kind)}):
         raise InputError(f"--{foreign[0]} does not apply to {arguments.model}.")
     model, data = kind(**sizes), _read(arguments)

@@ -13,7 +13,16 @@ from tqdm.auto import tqdm
 from bifax.data.columns import check_unique
 from bifax.data.prepare import prepare
 from bifax.data.studies import Studies
-from bifax.errors import BoundWarning, ConvergenceWarning, InputError, check_between, check_count, listing, unannounced, warn
+from bifax.errors import (
+    BoundWarning,
+    ConvergenceWarning,
+    InputError,
+    check_between,
+    check_count,
+    listing,
+    unannounced,
+    warn,
+)
 from bifax.fitting import SAMPLING_OPTIONS, fit
 from bifax.inference.recipe import recipe_for
 from bifax.models.base import Model
@@ -92,7 +101,9 @@ def _table(trials: dict[str, list[_Trial]], observed: int) -> pd.DataFrame:
             "log_density": ranked,
             "difference": differences.mean(),
             "difference_se": differences.std(ddof=int(len(differences) > 1)) / np.sqrt(len(differences)),
-            "reconstruction_error": {name: sum(t.squared_error for t in own) / observed for name, own in trials.items()},
+            "reconstruction_error": {
+                name: sum(t.squared_error for t in own) / observed for name, own in trials.items()
+            },
             **{key: {name: summary(facts[name][key]) for name in trials} for key, summary in summaries.items()},
         }
     )
@@ -139,7 +150,9 @@ def compare(
     if "checkpoint" in options:
         raise InputError("compare makes many fits, so it cannot take one checkpoint.")
     fraction = check_between("test_fraction", 0.3 if test_fraction is None else test_fraction, 0, 1)
-    masks = _held_out(data, None if folds is None else check_count("folds", folds, 2), fraction, check_count("seed", seed, 0))
+    masks = _held_out(
+        data, None if folds is None else check_count("folds", folds, 2), fraction, check_count("seed", seed, 0)
+    )
     splits = [(data.take(~mask), data.take(mask)) for mask in masks]
     for name, model in named.items():  # refuse now, and not after an hour of other fits
         for train, _ in splits if isinstance(model, Model) else []:
@@ -147,7 +160,11 @@ def compare(
                 model.resolve(prepare(train, options.get("scale", True), not model.fits_means))
             except InputError as error:
                 raise InputError(f"Model {name!r} cannot be fitted to the training rows. {error}") from None
-    tasks = [(name, (model, *split, _options_for(model, options) | {"seed": seed})) for name, model in named.items() for split in splits]
+    tasks = [
+        (name, (model, *split, _options_for(model, options) | {"seed": seed}))
+        for name, model in named.items()
+        for split in splits
+    ]
     futures = [executor.submit(_trial, *arguments) for _, arguments in tasks] if executor else []
     trials: dict[str, list[_Trial]] = {name: [] for name in named}
     try:
@@ -158,5 +175,8 @@ def compare(
             future.cancel()
     table = _table(trials, sum(int((~np.isnan(test.values)).sum()) for _, test in splits))
     if not table["converged"].all():
-        warn(f"{listing(table.index[~table['converged']], 7)} did not converge, so its score is less certain.", ConvergenceWarning)
+        warn(
+            f"{listing(table.index[~table['converged']], 7)} did not converge, so its score is less certain.",
+            ConvergenceWarning,
+        )
     return table

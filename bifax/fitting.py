@@ -45,8 +45,6 @@ def _check_options(model: Any, method: str, given: dict[str, Any]) -> dict[str, 
             given[name] = check_count(name, given[name], least)
     check_choice("start", given.get("start"), ("cv", "varimax", "plain", None))
     check_choice("chain_method", given.get("chain_method"), ("parallel", "vectorized", None))
-    if given.get("thin", 1) > given.get("draws", Settings.draws):
-        raise InputError(f"thin={given['thin']} is more than draws, so no draw would be kept.")
     if "optimizer" in given and not all(hasattr(given["optimizer"], name) for name in ("init", "update")):
         raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
     if "memory_budget" in given:
@@ -80,7 +78,7 @@ def _warn_of_bounds(idata: InferenceData, model: Any) -> None:
             )
     if reached:
         warn(
-            f"The fit reached its bound on {' and '.join(reached)}, so the data may hold more factors. Raise it to find out.",
+            f"The fit reached its bound on {' and '.join(reached)}, so the data may hold more factors. Raise it.",
             BoundWarning,
         )
 
@@ -116,8 +114,8 @@ def fit(
         model: One of the seven models, or your own NumPyro program of `data` that records the standard sites.
         data: The studies.
         chains: The number of chains. By default 2.
-        warmup: The sweeps that each chain discards. By default 1,000.
-        draws: The sweeps that each chain makes after that. By default 1,000.
+        warmup: The sweeps that each chain discards. By default 1,000, or fewer for a large PFA.
+        draws: The sweeps that each chain makes after that, with the same default.
         thin: Keep one in this many of those. By default, the least that meets `memory_budget`.
         seed: The same seed gives the same draws.
         progress: Show a progress bar while sampling.
@@ -138,15 +136,13 @@ def fit(
     if isinstance(model, type):
         raise InputError(f"model must be an instance: write {model.__name__}().")
     if not callable(model):
-        raise InputError(
-            f"model must be a bifax model, such as bifax.BMSFA(), or a NumPyro program, not {model!r}."
-        )
+        raise InputError(f"model must be a bifax model, such as bifax.BMSFA(), or a NumPyro program, not {model!r}.")
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.")
     recipe = recipe_for(model)
     method = recipe.methods[0] if method is None else method
     check_choice(f"For {getattr(model, '__name__', type(model).__name__)}, method", method, recipe.methods)
-    given = {
+    given: dict[str, Any] = {
         "chains": chains,
         "warmup": warmup,
         "draws": draws,
@@ -161,21 +157,19 @@ def fit(
         "start": start,
     }
     options, devices = _check_options(model, method, given), find_devices(device)
-    vectorized = (
-        options.pop("chain_method", "parallel" if devices[0][0] == "cpu" else "vectorized") == "vectorized"
-    )
+    vectorized = options.pop("chain_method", "parallel" if devices[0][0] == "cpu" else "vectorized") == "vectorized"
     common = {"seed": check_count("seed", seed, 0), "dtype": _check_dtype(dtype), "vectorized": vectorized}
-    settings = Settings(
-        method, devices=devices, progress=bool(progress), executor=executor, **common, **options
-    )
+    settings = Settings(method, devices=devices, progress=bool(progress), executor=executor, **common, **options)
 
     with computing(settings.dtype, devices[0]):
         prepared = prepare(data, bool(scale), regress=not getattr(model, "fits_means", False))
         model = model.resolve(prepared) if isinstance(model, Model) else model
+        sweeps = recipe.sweeps(prepared)
+        settings = replace(settings, warmup=options.get("warmup", sweeps), draws=options.get("draws", sweeps))
+        if (settings.thin or 1) > settings.draws:
+            raise InputError(f"thin={settings.thin} is more than draws={settings.draws}, so no draw would be kept.")
         if settings.checkpoint is not None:
-            settings = replace(
-                settings, checkpoint=checkpoints.claim(settings.checkpoint, model, prepared, settings)
-            )
+            settings = replace(settings, checkpoint=checkpoints.claim(settings.checkpoint, model, prepared, settings))
         result = recipe.infer(model, prepared, settings)
         name = getattr(model, "__name__", type(model).__name__)
         description = describe(model)

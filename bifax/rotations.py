@@ -75,9 +75,9 @@ def sparsest(
     rotations = random_rotations(rng, restarts, size)
     turned = (loadings @ rotations).astype(np.float32)
     angles = np.linspace(0, np.pi / 2, 20, endpoint=False)
-    planes = np.array(
-        [[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]], np.float32
-    ).transpose(2, 0, 1)
+    planes = np.array([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]], np.float32).transpose(
+        2, 0, 1
+    )
 
     def zeros(values: np.ndarray) -> np.ndarray:
         return np.exp(values * values / np.float32(-2 * variance)).sum((-1, -2))

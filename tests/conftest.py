@@ -79,6 +79,13 @@ def with_values(data, values):
     return bifax.Studies.from_frame(frame, data.study_column, list(data.encoding), join="outer")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_compilation(tmp_path_factory):
+    """Workers and child processes reuse one another's compiled code."""
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp().parent / "jax"))
+    bifax.enable_compilation_cache(folder)
+
+
 @pytest.fixture(params=MODELS)
 def name(request):
     return request.param

@@ -112,8 +112,13 @@ def functions(state, kernel, like, rows):
     centred = [(y - y.mean(0)) * has + 1e-9 for y, has in zip(rows, measured, strict=True)]
     fitted = zip(centred, jnp.broadcast_to(unit, (len(rows), *unit.shape[1:])), strict=True)
     values["fit"] = jnp.stack([((y @ w.T) ** 2).sum(0) / (y**2).sum() for y, w in fitted])
-    values["residual"] = jnp.stack([jnp.log((y**2).sum(0) / noise[min(s, len(noise) - 1)]).mean() for s, y in enumerate(centred)])
-    for name, step, own in [("shared", kernel.shared, base.shared_prior), ("specific", kernel.specific, jax.tree.map(lambda x: x[0], base.specific_prior))]:
+    values["residual"] = jnp.stack(
+        [jnp.log((y**2).sum(0) / noise[min(s, len(noise) - 1)]).mean() for s, y in enumerate(centred)]
+    )
+    for name, step, own in [
+        ("shared", kernel.shared, base.shared_prior),
+        ("specific", kernel.specific, jax.tree.map(lambda x: x[0], base.specific_prior)),
+    ]:
         if step:
             values |= {f"{name}/{site}": size(x).reshape(-1)[:4] for site, x in step.record(own).items()}
     if hasattr(state, "subspaces"):
@@ -138,7 +143,9 @@ def geweke(model, data, change=lambda kernel: kernel, chains=3000, sweeps=12, se
         like = getattr(problem, "base", problem).stats
 
         def generate(key, sites):
-            trace = handlers.trace(handlers.substitute(handlers.seed(model, key), sites)).get_trace(data, observed=False)
+            trace = handlers.trace(handlers.substitute(handlers.seed(model, key), sites)).get_trace(
+                data, observed=False
+            )
             return {name: site["value"] for name, site in trace.items()}
 
         def rows_of(sites):
@@ -161,7 +168,11 @@ def geweke(model, data, change=lambda kernel: kernel, chains=3000, sweeps=12, se
             keys = jax.random.split(as_key(words), sweeps + 1)
             start = jax.tree.map(jnp.asarray, kernel.from_sites(generate(keys[0], {}), problem))
             before, after, info = jax.lax.scan(sweep, (start,), keys[1:])[1]
-            return jax.tree.map(lambda x: x[0], before), jax.tree.map(lambda x: x[-1], after), jax.tree.map(jnp.mean, info)
+            return (
+                jax.tree.map(lambda x: x[0], before),
+                jax.tree.map(lambda x: x[-1], after),
+                jax.tree.map(jnp.mean, info),
+            )
 
         words = np.random.default_rng(seed).integers(2**32, size=(chains, 2), dtype=np.uint32)
         first, last, info = jax.device_get(compiled(lambda words: jax.lax.map(chain, words), (), words)(words))

@@ -24,7 +24,9 @@ def test_fit_writes_its_outputs_and_fills_the_cache(file, tmp_path, monkeypatch)
     command = [sys.executable, "-m", "bifax", "fit", file, *QUICK, "--model", "BMSFA", "--out", str(tmp_path / "out")]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "Shared factors: 2\nStudy-specific factors: study1 1, study2 1, study3 1\nConvergence: ok" in printed
-    np.testing.assert_allclose(pd.read_csv(tmp_path / "out/loadings.csv", index_col=0), bifax.loadings(bifax.load(tmp_path / "out/fit.nc")))
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "out/loadings.csv", index_col=0), bifax.loadings(bifax.load(tmp_path / "out/fit.nc"))
+    )
     assert (tmp_path / "out/report.html").stat().st_size > 10_000 and list((tmp_path / "cache/bifax").iterdir())
 
 

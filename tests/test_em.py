@@ -15,7 +15,9 @@ from bifax.inference.machine import computing
 
 def with_gaps():
     data = example().data
-    return with_values(data, np.where(np.random.default_rng(0).uniform(size=data.values.shape) < 0.1, np.nan, data.values))
+    return with_values(
+        data, np.where(np.random.default_rng(0).uniform(size=data.values.shape) < 0.1, np.nan, data.values)
+    )
 
 
 @pytest.mark.parametrize("slab, gaps", [("moment", False), ("normal", True), ("laplace", False)])
@@ -31,7 +33,7 @@ def test_em_climbs_the_programs_density_to_a_stationary_point(slab, gaps):
     with computing("float64", ("cpu", 0)):
         (early, *_), (final, *_) = (momss.find_mode(kernel, data, limit) for limit in (2, 5000))
         (first, steep), (last, flat) = jax.device_get([density(run.state) for run in (early, final)])
-    trace = final.trace[: final.count]
+    trace = final.trace[: final.length]
     assert final.converged and not early.converged and (np.diff(trace) >= 0).all()
     assert last - first == pytest.approx(trace[-1] - early.trace[1], abs=1e-6)
     if slab == "laplace":  # its density has a kink at zero

@@ -30,7 +30,9 @@ def without_ridges(kernel):
 
 @pytest.mark.parametrize("change", [replace, without_ridges], ids=["ridges", "plain"])
 @pytest.mark.parametrize("shape", [TALL, WIDE], ids=["tall", "wide"])
-@pytest.mark.parametrize("model", [bifax.BMSFA(3, [2, 1]), bifax.StackFA(2), bifax.IndFA(2)], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "model", [bifax.BMSFA(3, [2, 1]), bifax.StackFA(2), bifax.IndFA(2)], ids=lambda m: type(m).__name__
+)
 def test_mgps_models(model, shape, change):
     geweke(model, template(*shape), change).check()
 
@@ -54,7 +56,9 @@ def test_priors(model):
     geweke(model, template(*TALL)).check()
 
 
-@pytest.mark.parametrize("shape, change", [(TALL, replace), (WIDE, replace), (TALL, without_ridges)], ids=["tall", "wide", "plain"])
+@pytest.mark.parametrize(
+    "shape, change", [(TALL, replace), (WIDE, replace), (TALL, without_ridges)], ids=["tall", "wide", "plain"]
+)
 def test_sufa(shape, change):
     geweke(bifax.SUFA(3, [2, 1]), template(*shape), change).check()
 
@@ -131,7 +135,9 @@ def test_pfa_without_the_determinant_fails():
             return jnp.full(len(self.others), 1e-9)
 
     model = bifax.PFA(2, alpha=0.1, noise_prior=MILD_NOISE)
-    assert geweke(model, template(*TALL), lambda k: as_subclass(plain_basis(k), NoDeterminant), sweeps=3).worst > 2 * LIMIT
+    assert (
+        geweke(model, template(*TALL), lambda k: as_subclass(plain_basis(k), NoDeterminant), sweeps=3).worst > 2 * LIMIT
+    )
 
 
 def test_jumps_without_the_subset_probability_fail(monkeypatch):

@@ -31,15 +31,27 @@ def test_a_fit_survives_unchanged(name, tmp_path):
 def test_any_names_survive(seed, tmp_path):
     rng, data = np.random.default_rng(seed), example().data
     names = [f"{i}" + "".join(rng.choice(list("aé漢😀/\\'\"<$=.,;"), rng.integers(1, 90))) for i in range(15)]
-    frame = data.to_frame().rename(columns=dict(zip(data.variables, names, strict=False))).replace({"study": dict(zip(data.names, names[12:], strict=True))})
-    idata = fit(MODELS["stack"], bifax.Studies.from_frame(frame, "study", ["x1"] if seed % 2 else None, variables=names[:12]), seed=2**70 * seed, chains=1 + seed)
+    frame = (
+        data.to_frame()
+        .rename(columns=dict(zip(data.variables, names, strict=False)))
+        .replace({"study": dict(zip(data.names, names[12:], strict=True))})
+    )
+    idata = fit(
+        MODELS["stack"],
+        bifax.Studies.from_frame(frame, "study", ["x1"] if seed % 2 else None, variables=names[:12]),
+        seed=2**70 * seed,
+        chains=1 + seed,
+    )
     assert_round_trip(idata, tmp_path / "fit.nc")
 
 
 @pytest.mark.parametrize("version", sorted(path.name for path in SAVED.glob("v*")))
 def test_fits_of_every_format_version_still_open(name, version):
     """Never regenerate these files. A new format gets a new folder."""
-    idata, expected = bifax.load(SAVED / version / f"{name}.nc"), json.loads((SAVED / version / "expected.json").read_text())[name]
+    idata, expected = (
+        bifax.load(SAVED / version / f"{name}.nc"),
+        json.loads((SAVED / version / "expected.json").read_text())[name],
+    )
     rows = bifax.read(SAVED / version / "rows.csv", "study", "x1")
     np.testing.assert_allclose(bifax.log_density(idata, rows), expected["log_density"])
     np.testing.assert_allclose(bifax.scores(idata, rows), expected["scores"], atol=1e-9)
@@ -70,6 +82,12 @@ def test_truncated_foreign_and_future_files(tmp_path):
     xr.Dataset({"x": ("i", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with h5py.File(path, "r+") as file:
         file["posterior"].attrs["bifax_format"] = 99
-    for file, message in {"cut": "truncated", "text": "not a bifax fit", "other": "not a bifax fit", "fit": "version 99", "absent": "no file"}.items():
+    for file, message in {
+        "cut": "truncated",
+        "text": "not a bifax fit",
+        "other": "not a bifax fit",
+        "fit": "version 99",
+        "absent": "no file",
+    }.items():
         with pytest.raises(bifax.InputError, match=message):
             bifax.load(tmp_path / f"{file}.nc")

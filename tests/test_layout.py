@@ -28,7 +28,12 @@ def imported(path):
 
 @pytest.mark.parametrize("layer", ALLOWED)
 def test_imports_go_one_way(layer):
-    used = {name.split(".")[1] for path in (PACKAGE / layer).rglob("*.py") for name in imported(path) if name.startswith("bifax.")}
+    used = {
+        name.split(".")[1]
+        for path in (PACKAGE / layer).rglob("*.py")
+        for name in imported(path)
+        if name.startswith("bifax.")
+    }
     assert layer in used and used <= ALLOWED[layer] | LEAVES
 
 
@@ -43,7 +48,9 @@ def test_help_and_post_processing_do_not_import_jax():
         "except SystemExit: pass\n"
         "assert 'numpy' not in sys.modules\n"
         "bifax.load, bifax.scores, bifax.plot.loadings, bifax.read\n"
-        "assert 'jax' not in sys.modules"
+        "assert 'jax' not in sys.modules\n"
+        "bifax.BMSFA(), bifax.priors.MGPS()\n"
+        "assert not sys.modules['jax']._src.xla_bridge.backends_are_initialized()"
     )
 
 
@@ -53,6 +60,5 @@ def test_importing_changes_no_global_setting():
         "state = lambda: (dict(jax.config.values), dict(os.environ), dict.copy(matplotlib.rcParams), numpy.geterr())\n"
         "before = state()\n"
         "from bifax import *\n"
-        "assert state() == before\n"
-        "assert not jax._src.xla_bridge.backends_are_initialized()"
+        "assert state() == before"
     )

@@ -17,7 +17,12 @@ def draw_all(idata, data):
     study = data.names[-1]
     yield from (plot.loadings(idata), plot.loadings(idata, study), plot.top_variables(idata), plot.sharing(idata))
     yield from (plot.variance_explained(idata, by) for by in ("study", "variable", "factor"))
-    yield from (plot.scores(idata, data), plot.covariance(idata, study), plot.network(idata), plot.predictive_check(idata, data))
+    yield from (
+        plot.scores(idata, data),
+        plot.covariance(idata, study),
+        plot.network(idata),
+        plot.predictive_check(idata, data),
+    )
 
 
 def check_plots(idata, data):
@@ -32,6 +37,7 @@ def check_plots(idata, data):
 
 
 def test_everything_works_on_a_loaded_fit(name, tmp_path):
+    pyplot.close("all")
     bifax.save(fitted(name), tmp_path / "fit.nc")
     idata = bifax.load(tmp_path / "fit.nc")
     check_plots(idata, example().data)
@@ -43,14 +49,23 @@ def test_everything_works_on_a_loaded_fit(name, tmp_path):
 
 def studies(sizes, variables, factors, names=None):
     rng = np.random.default_rng(0)
-    loadings, names = rng.normal(size=(factors, variables)), names or "{}".format
-    rows = {names(f"s{s}"): rng.normal(size=(n, factors)) @ loadings + rng.normal(size=(n, variables)) for s, n in enumerate(sizes)}
+    loadings, names = rng.choice([-1.0, 1.0], (factors, variables)), names or "{}".format
+    rows = {
+        names(f"s{s}"): rng.normal(size=(n, factors)) @ loadings + rng.normal(size=(n, variables))
+        for s, n in enumerate(sizes)
+    }
     return bifax.Studies.from_arrays(rows, variables=[names(f"v{p}") for p in range(variables)])
 
 
 def test_pure_noise_keeps_no_factor(name, tmp_path):
     data = example().data
-    noise = bifax.Studies.from_frame(data.to_frame().assign(**dict(zip(data.variables, np.random.default_rng(0).normal(size=(12, 360)), strict=True))), "study", "x1")
+    noise = bifax.Studies.from_frame(
+        data.to_frame().assign(
+            **dict(zip(data.variables, np.random.default_rng(0).normal(size=(12, 360)), strict=True))
+        ),
+        "study",
+        "x1",
+    )
     idata = fit(MODELS[name], noise)
     assert counts(idata) == (0, [0, 0, 0]) and bifax.scores(idata, noise).shape == (360, 0)
     bifax.write_report(idata, tmp_path / "report.html", noise)
@@ -64,7 +79,11 @@ def test_one_study_with_one_factor(name):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("sizes, variables, model", [([4] * 53, 10, bifax.BMSFA()), ([40, 40], 1060, bifax.StackFA())], ids=["many_studies", "many_variables"])
+@pytest.mark.parametrize(
+    "sizes, variables, model",
+    [([4] * 53, 10, bifax.BMSFA()), ([40, 40], 1060, bifax.StackFA())],
+    ids=["many_studies", "many_variables"],
+)
 def test_large_shapes_with_long_names(sizes, variables, model):
     data = studies(sizes, variables, 2, lambda text: text.rjust(80, "w"))
     idata = fit(model, data, warmup=60, draws=60)
@@ -74,7 +93,9 @@ def test_large_shapes_with_long_names(sizes, variables, model):
 
 def test_hostile_names_stay_text(tmp_path):
     frame = example().data.to_frame().rename(columns={f"v{i + 1}": text for i, text in enumerate(HOSTILE)})
-    data = bifax.Studies.from_frame(frame.replace({"study": {"study1": HOSTILE[0], "study2": HOSTILE[2], "study3": HOSTILE[3]}}), "study", "x1")
+    data = bifax.Studies.from_frame(
+        frame.replace({"study": {"study1": HOSTILE[0], "study2": HOSTILE[2], "study3": HOSTILE[3]}}), "study", "x1"
+    )
     idata = fit(MODELS["bmsfa"], data)
     check_plots(idata, data)
     bifax.write_report(idata, tmp_path / "report.html", data)

@@ -44,21 +44,30 @@ def test_likelihood_matches_scipy_on_rows_with_gaps():
     shift, expected = rng.normal(size=(2, 4)), 0.0
     for row, s in zip(data.values, data.labels, strict=True):
         seen, covariance = ~np.isnan(row), loadings[s].T @ loadings[s] + np.diag(noise[s])
-        expected += stats.multivariate_normal((prepared.means + shift)[s, seen], covariance[np.ix_(seen, seen)]).logpdf(row[seen])
+        expected += stats.multivariate_normal((prepared.means + shift)[s, seen], covariance[np.ix_(seen, seen)]).logpdf(
+            row[seen]
+        )
     with jax.enable_x64(True):
-        assert float(jax.jit(log_likelihood)(remove_means(prepared.stats, shift), loadings, noise)) == pytest.approx(expected)
+        assert float(jax.jit(log_likelihood)(remove_means(prepared.stats, shift), loadings, noise)) == pytest.approx(
+            expected
+        )
 
 
 def test_pfa_likelihood_has_its_determinant():
     data, rng = tiny(), np.random.default_rng(0)
     q = np.eye(4) + 0.3 * rng.normal(size=(1, 4, 4))
     with jax.enable_x64(True):
-        model = handlers.substitute(handlers.seed(bifax.PFA(1, alpha=0.1), 0), {"perturbations": q, "noise": np.full(4, 0.5)})
+        model = handlers.substitute(
+            handlers.seed(bifax.PFA(1, alpha=0.1), 0), {"perturbations": q, "noise": np.full(4, 0.5)}
+        )
         trace = handlers.trace(model).get_trace(prepare(data, scale=False))
         shared, found = np.asarray(trace["shared_loadings"]["value"]), float(trace["y"]["fn"].log_factor)
     expected = 0.0
     for s, inverse in enumerate([np.eye(4), np.linalg.inv(q[0])]):
-        normal, rows = stats.multivariate_normal(cov=inverse @ (shared @ shared.T + 0.5 * np.eye(4)) @ inverse.T), data.values[data.labels == s]
+        normal, rows = (
+            stats.multivariate_normal(cov=inverse @ (shared @ shared.T + 0.5 * np.eye(4)) @ inverse.T),
+            data.values[data.labels == s],
+        )
         expected += normal.logpdf(rows - rows.mean(0)).sum() - normal.logpdf(np.zeros(4))
     assert found == pytest.approx(expected)
 
@@ -76,7 +85,11 @@ def assert_same_posterior(first, second, limit=4.5):
 
 @pytest.mark.parametrize(
     "model, gaps",
-    [(bifax.BMSFA(2, 1), False), (bifax.SUFA(2, 1, bifax.priors.Normal()), True), (bifax.PFA(1, alpha=0.01, prior=bifax.priors.Normal(6.0)), False)],
+    [
+        (bifax.BMSFA(2, 1), False),
+        (bifax.SUFA(2, 1, bifax.priors.Normal()), True),
+        (bifax.PFA(1, alpha=0.01, prior=bifax.priors.Normal(6.0)), False),
+    ],
     ids=["bmsfa", "sufa_missing", "pfa"],
 )
 def test_gibbs_and_nuts_agree(model, gaps):
@@ -105,7 +118,12 @@ def ard(name, shape):
 
 def test_a_users_prior_runs_in_the_sampler_and_shows_its_sites():
     idata = fit(bifax.BMSFA(3, 2, ard, ard, noise_prior=dist.HalfNormal(1.0)), example().data)
-    assert idata.posterior["shared_scale"].shape == (2, 200, 3) and idata.posterior["specific_scale"].shape == (2, 200, 3, 2)
+    assert idata.posterior["shared_scale"].shape == (2, 200, 3) and idata.posterior["specific_scale"].shape == (
+        2,
+        200,
+        3,
+        2,
+    )
     assert 0.6 < idata.sample_stats["acceptance_rate"].mean() < 1
     assert bifax.rv_coefficient(bifax.loadings(idata), example().truth.shared_loadings) > 0.95
 
@@ -119,13 +137,20 @@ def test_a_changed_global_is_not_hidden_by_compiled_code(monkeypatch):
 
     wide = fit(bifax.StackFA(1, fixed), tiny())
     monkeypatch.setitem(globals(), "WIDTH", 1e-3)
-    assert abs(fit(bifax.StackFA(1, fixed), tiny()).posterior["shared_loadings"]).max() < 0.01 < abs(bifax.loadings(wide)).min().min()
+    assert (
+        abs(fit(bifax.StackFA(1, fixed), tiny()).posterior["shared_loadings"]).max()
+        < 0.01
+        < abs(bifax.loadings(wide)).min().min()
+    )
 
 
 @pytest.mark.parametrize(
     "make, message",
     [
-        (lambda: bifax.BMSFA(prior=lambda n, s: 0.1 + numpyro.sample(f"{n}_on", dist.Bernoulli(0.5))), "'shared_on' is discrete"),
+        (
+            lambda: bifax.BMSFA(prior=lambda n, s: 0.1 + numpyro.sample(f"{n}_on", dist.Bernoulli(0.5))),
+            "'shared_on' is discrete",
+        ),
         (lambda: bifax.BMSFA(prior=lambda n, s: jnp.ones(17)), "does not broadcast"),
         (lambda: bifax.BMSFA(prior=lambda n, s: None), "returned None"),
         (lambda: bifax.BMSFA(prior=bifax.priors.MGPS), r"MGPS\(\)"),

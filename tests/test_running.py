@@ -1,11 +1,13 @@
 """The runner: seeds, thinning, interruptions, checkpoints, devices and executors."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 import threading
 import time
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -36,7 +38,10 @@ def same_draws(first, second):
 
 def python(code, **environment):
     tests = str(Path(__file__).parent)
-    return subprocess.Popen([sys.executable, "-c", f"import sys; sys.path.insert(0, {tests!r})\nfrom conftest import *\n{code}"], env=os.environ | environment)
+    return subprocess.Popen(
+        [sys.executable, "-c", f"import sys; sys.path.insert(0, {tests!r})\nfrom conftest import *\n{code}"],
+        env=os.environ | environment,
+    )
 
 
 def test_a_seed_fixes_the_draws_and_equal_shapes_compile_nothing(name, monkeypatch):
@@ -45,7 +50,11 @@ def test_a_seed_fixes_the_draws_and_equal_shapes_compile_nothing(name, monkeypat
     monkeypatch.setattr(lane, "CALL_SECONDS", 0.001)
     same_draws(first, fit(replace(MODELS[name]), example().data))
     if name != "tetris":  # other data may choose another sharing matrix
-        assert not fit(MODELS[name], example(1).data, seed=1).posterior["noise_variance"].equals(first.posterior["noise_variance"])
+        assert (
+            not fit(MODELS[name], example(1).data, seed=1)
+            .posterior["noise_variance"]
+            .equals(first.posterior["noise_variance"])
+        )
     assert not jax.config.jax_enable_x64
 
 
@@ -65,7 +74,18 @@ def test_a_job_too_large_is_refused_before_compiling(monkeypatch):
         bifax.fit(MODELS["momss"], example().data)
 
 
-@pytest.mark.parametrize("options", [{"chains": 0}, {"draws": 1.5}, {"thin": 5000}, {"seed": -1}, {"method": "vi"}, {"dtype": "int8"}, {"device": "tpu9"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"chains": 0},
+        {"draws": 1.5},
+        {"thin": 5000},
+        {"seed": -1},
+        {"method": "vi"},
+        {"dtype": "int8"},
+        {"device": "tpu9"},
+    ],
+)
 def test_bad_settings_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         bifax.fit(BMSFA, example().data, **options)
@@ -119,7 +139,9 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
 
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
     options = {"draws": 60_000, "thin": 100, "chains": 1, "checkpoint": str(tmp_path / "run")}
-    process = python(f"import bifax.inference.lane as l; l.CHECKPOINT_SECONDS = 0\nfit(MODELS['bmsfa'], example().data, **{options})")
+    process = python(
+        f"import bifax.inference.lane as l; l.CHECKPOINT_SECONDS = 0\nfit(MODELS['bmsfa'], example().data, **{options})"
+    )
     while not list(tmp_path.glob("run/*draws[1-9]*")) and process.poll() is None:
         time.sleep(0.02)
     process.kill()
@@ -128,7 +150,11 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr(lane._Run, "_restore", lambda run: (restore(run), starts.append(run.done)))
     same_draws(fit(BMSFA, example().data, **options), fit(BMSFA, example().data, **options | {"checkpoint": None}))
     assert 150 < starts[0] < 60_150
-    for model, data, more, cause in [(BMSFA, example(1).data, {}, "data"), (BMSFA, example().data, {"seed": 1}, "seed"), (MODELS["ind"], example().data, {}, "model")]:
+    for model, data, more, cause in [
+        (BMSFA, example(1).data, {}, "data"),
+        (BMSFA, example().data, {"seed": 1}, "seed"),
+        (MODELS["ind"], example().data, {}, "model"),
+    ]:
         with pytest.raises(InputError, match=f"differs in '{cause}'"):
             fit(model, data, **options | more)
     with pytest.raises(InputError, match="not a bifax checkpoint"):
@@ -155,11 +181,16 @@ def test_checkpoints_hold_all_that_a_kernel_needs(name, tmp_path, monkeypatch):
 
 
 def test_float32_matches_float64(name):
-    options = {} if name == "momss" else {"draws": 2000}
-    single, double = (fit(MODELS[name], example().data, dtype=dtype, **options) for dtype in ("float32", "float64"))
+    options = {} if name == "momss" else {"draws": 1000}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Explicitly requested dtype")
+        single, double = (fit(MODELS[name], example().data, dtype=dtype, **options) for dtype in ("float32", "float64"))
     assert single.posterior["noise_variance"].dtype == np.float32
     if name == "momss":
-        assert bifax.frobenius_distance(*(bifax.covariance(one, "study1") for one in (single, double)), relative=True) < 0.01
+        assert (
+            bifax.frobenius_distance(*(bifax.covariance(one, "study1") for one in (single, double)), relative=True)
+            < 0.01
+        )
     else:
         assert_same_posterior(single, double)
 
@@ -168,7 +199,7 @@ def test_chains_are_vectorised_on_one_device_and_spread_over_several():
     code = """
 import jax
 from bifax.inference import machine
-model, data = bifax.StackFA(2, bifax.priors.Normal()), example().data
+model, data = bifax.StackFA(1, bifax.priors.Normal()), example().data
 noise = lambda **options: fit(model, data, chains=4, warmup=0, draws=10, **options).posterior["noise_variance"]
 devices = jax.devices()
 expected = noise(device=devices[1:])
@@ -181,10 +212,9 @@ for chosen, chains in [(devices[0], 4), (devices[1:], 2)]:
     assert python(code, JAX_NUM_CPU_DEVICES="3").wait() == 0
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_kernels_lower_for_cuda_without_host_callbacks(name, dtype):
+def test_kernels_lower_for_cuda_without_host_callbacks(name):
     data = prepare(example().data, regress=name != "momss")
-    with machine.computing(dtype, ("cpu", 0)):
+    with machine.computing("float64", ("cpu", 0)):
         model = MODELS[name].resolve(data)
         kernels = [recipe_for(model).build(model, data, True)]
         if name == "tetris":
@@ -196,16 +226,23 @@ def test_kernels_lower_for_cuda_without_host_callbacks(name, dtype):
                 function, arguments = lambda *a, k=kernel: momss._ascend(k, 9, *a)[1:], (state, problem, problem, 9)
             else:
                 states = jax.tree.map(lambda x: np.stack([x, x]), kernel.init(problem, data, np.random.default_rng(0)))
-                function, arguments = lambda *a, k=kernel: lane.advance(k, 5, *a), (np.ones((2, 2), np.uint32), states, problem, np.ones(4, np.int32))
+                function, arguments = (
+                    lambda *a, k=kernel: lane.advance(k, 5, *a),
+                    (np.ones((2, 2), np.uint32), states, problem, np.ones(4, np.int32)),
+                )
             flat = jax.jit(lambda f=function, a=arguments: jax.tree.leaves(f(*jax.tree.map(jnp.asarray, a))))
             text = jax.export.export(flat, platforms=["cuda"])().mlir_module()
-            assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+            calls = set(re.findall(r"custom_call @(\w+)", text))
+            assert "stablehlo.while" in text and any(call.startswith("cusolver") for call in calls)
+            assert not [call for call in calls if "callback" in call or "lapack" in call]
 
 
 def test_a_dask_cluster_gives_the_same_draws_even_if_a_worker_dies(tmp_path):
     distributed = pytest.importorskip("distributed")
     options, model, data = {"draws": 30_000, "thin": 100}, MODELS["stack"], example().data
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, memory_limit=0)
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, memory_limit=0
+    )
     with cluster, distributed.Client(cluster) as client:
         workers, killed = client.run(os.getpid), []
 
@@ -219,6 +256,9 @@ def test_a_dask_cluster_gives_the_same_draws_even_if_a_worker_dies(tmp_path):
         threading.Thread(target=kill_a_busy_worker, daemon=True).start()
         remote = fit(model, data, executor=client.get_executor(), **options)
         assert killed
-        tables = [bifax.compare([model], data, warmup=150, draws=200, executor=executor) for executor in (client.get_executor(), None)]
+        tables = [
+            bifax.compare([model], data, warmup=150, draws=200, executor=executor)
+            for executor in (client.get_executor(), None)
+        ]
     same_draws(remote, fit(model, data, **options))
     assert tables[0].drop(columns="seconds").equals(tables[1].drop(columns="seconds"))

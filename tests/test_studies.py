@@ -14,7 +14,9 @@ from bifax.data.statistics import filled_rows
 def table(sizes=(30, 20, 25), variables=5, seed=0):
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame(rng.normal(size=(sum(sizes), variables)), columns=[f"v{i}" for i in range(variables)])
-    return frame.assign(study=np.repeat(list("abc"), sizes), age=rng.normal(50, 9, len(frame)), sex=rng.choice(["f", "m"], len(frame)))
+    return frame.assign(
+        study=np.repeat(list("abc"), sizes), age=rng.normal(50, 9, len(frame)), sex=rng.choice(["f", "m"], len(frame))
+    )
 
 
 def build(frame, **options):
@@ -64,11 +66,15 @@ def test_reordering_only_relabels_the_statistics(seed):
     rng = np.random.default_rng(seed)
     frame = table(rng.integers(12, 30, 3), rng.integers(3, 35), seed)
     frame.iloc[:, :3] = frame.iloc[:, :3].mask(rng.uniform(size=(len(frame), 3)) < [0, 0.1 * (seed % 2), 0])
-    assert_same_statistics(build(frame), build(frame.iloc[rng.permutation(len(frame)), rng.permutation(frame.shape[1])]))
+    assert_same_statistics(
+        build(frame), build(frame.iloc[rng.permutation(len(frame)), rng.permutation(frame.shape[1])])
+    )
 
 
 def test_names_and_row_order_are_kept():
-    frame = pd.DataFrame({"s": [2, 10, 1, 2, 10, 1], "体重": np.arange(6.0) ** 2, "x" * 300: np.sin(np.arange(6))}, list("uvwxyz"))
+    frame = pd.DataFrame(
+        {"s": [2, 10, 1, 2, 10, 1], "体重": np.arange(6.0) ** 2, "x" * 300: np.sin(np.arange(6))}, list("uvwxyz")
+    )
     data = Studies.from_frame(frame, "s")
     assert (data.names, data.variables, list(data.rows)) == (("2", "10", "1"), ("体重", "x" * 300), list("uvwxyz"))
     np.testing.assert_array_equal(data.values, frame.iloc[:, 1:])
@@ -96,7 +102,12 @@ def test_covariances_give_the_statistics_of_the_rows(variables):
 
 @pytest.mark.parametrize(
     "matrix, size, message",
-    [([[1, 2], [2, 1]], 9, "positive semi"), ([[1, 0.5], [0, 1]], 9, "symmetric"), (np.eye(3), 2, "rank"), ([[1, 0], [0, 0]], 9, "'v2'")],
+    [
+        ([[1, 2], [2, 1]], 9, "positive semi"),
+        ([[1, 0.5], [0, 1]], 9, "symmetric"),
+        (np.eye(3), 2, "rank"),
+        ([[1, 0], [0, 0]], 9, "'v2'"),
+    ],
 )
 def test_bad_covariances(matrix, size, message):
     with pytest.raises(InputError, match=message):
@@ -109,7 +120,10 @@ def test_partitions_give_the_statistics_of_the_rows(tmp_path):
     frame["v0"] += 1e6
     frame.loc[[3, 50], "v1"] = np.nan
     frame.to_parquet(tmp_path / "rows.parquet", row_group_size=7, index=False)
-    for data in (build(dask.from_pandas(frame, npartitions=6, sort=False)), Studies.from_parquet(tmp_path / "rows.parquet", "study", ["age", "sex"])):
+    for data in (
+        build(dask.from_pandas(frame, npartitions=6, sort=False)),
+        Studies.from_parquet(tmp_path / "rows.parquet", "study", ["age", "sex"]),
+    ):
         assert len(data.values) == 2 and data.sizes.sum() == 75
         assert_same_statistics(build(frame), data)
 
@@ -124,7 +138,11 @@ def test_anndata_dense_sparse_and_per_study(tmp_path):
     thin.write_h5ad(tmp_path / "a.h5ad")
     split = {study: thin[thin.obs.study == study] for study in "abc"}
     covariates = ["age", "sex"]
-    for data in (Studies.from_anndata(adata, "study", covariates), Studies.from_anndata(split, None, covariates), bifax.read(tmp_path / "a.h5ad", "study", covariates)):
+    for data in (
+        Studies.from_anndata(adata, "study", covariates),
+        Studies.from_anndata(split, None, covariates),
+        bifax.read(tmp_path / "a.h5ad", "study", covariates),
+    ):
         assert_same_statistics(build(frame), data)
 
 
@@ -164,7 +182,10 @@ def test_awkward_data_is_refused_by_name(change, message):
         prepare(build(change(table())))
 
 
-@pytest.mark.parametrize("column, values", [("patient_id", np.arange(75) * 7 + 3), ("no.", np.arange(75)), ("who", [f"p{i}" for i in range(75)])])
+@pytest.mark.parametrize(
+    "column, values",
+    [("patient_id", np.arange(75) * 7 + 3), ("no.", np.arange(75)), ("who", [f"p{i}" for i in range(75)])],
+)
 def test_an_identifier_is_never_fitted_silently(column, values):
     with pytest.warns(bifax.DataWarning, match="identifier"):
         data = build(table().assign(**{column: values}))
@@ -179,15 +200,24 @@ def test_preprocessing():
         bifax.log_transform(data)
 
 
-@pytest.mark.parametrize("scenario, rows, variables, shared, factors", [(1, 400, 40, 4, 4), (2, 400, 40, 4, 4), (3, 400, 40, 4, 8), (4, 15021, 42, 4, 23), (5, 754, 1060, 15, 26)])
+@pytest.mark.parametrize(
+    "scenario, rows, variables, shared, factors",
+    [(1, 400, 40, 4, 4), (2, 400, 40, 4, 4), (3, 400, 40, 4, 8), (4, 15021, 42, 4, 23), (5, 754, 1060, 15, 26)],
+)
 def test_scenarios_follow_their_truth(scenario, rows, variables, shared, factors):
     data, truth = bifax.simulate(scenario, seed=1)
-    assert (data.values.shape, truth.shared_loadings.shape[1], truth.sharing.shape[1]) == ((rows, variables), shared, factors)
+    assert (data.values.shape, truth.shared_loadings.shape[1], truth.sharing.shape[1]) == (
+        (rows, variables),
+        shared,
+        factors,
+    )
     np.testing.assert_array_equal(data.values, bifax.simulate(scenario, seed=1).data.values)
     for matrix, covariance, size in zip(cross_products(data).values(), truth.covariances, data.sizes, strict=True):
         # Whitened by the truth, the sum of squares is chi-squared. The covariates' estimates add a little.
         dof = (size - 1) * variables
-        assert abs(np.trace(np.linalg.solve(covariance, matrix)) - dof) < 4.5 * np.sqrt(2 * dof) + 0.03 * dof * bool(data.encoding)
+        assert abs(np.trace(np.linalg.solve(covariance, matrix)) - dof) < 4.5 * np.sqrt(2 * dof) + 0.03 * dof * bool(
+            data.encoding
+        )
 
 
 def test_studies_do_not_alias_the_input():

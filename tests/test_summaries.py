@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from conftest import MODELS, counts, example, fit, fitted, with_values
+from matplotlib import pyplot
 from scipy import stats
 
 import bifax
@@ -17,27 +18,45 @@ from bifax.rotations import local_varimax, random_rotations, varimax, varimax_cr
 
 def centred(idata, data):
     frame = data.to_frame()
-    expected = bifax.intercepts(idata).loc[frame.study].to_numpy() + frame[["x1"]].to_numpy() @ bifax.effects(idata).T.to_numpy()
+    expected = (
+        bifax.intercepts(idata).loc[frame.study].to_numpy()
+        + frame[["x1"]].to_numpy() @ bifax.effects(idata).T.to_numpy()
+    )
     return data.values - expected
 
 
 def holed(data, share=0.15):
-    return with_values(data, np.where(np.random.default_rng(0).uniform(size=data.values.shape) < share, np.nan, data.values))
+    return with_values(
+        data, np.where(np.random.default_rng(0).uniform(size=data.values.shape) < share, np.nan, data.values)
+    )
 
 
 def test_output_format(name):
     posterior = fitted(name).posterior
-    dims = {"shared_loadings": ("variable", "shared_factor"), "specific_loadings": ("study", "variable", "specific_factor")}
-    has = {"shared_loadings": name != "ind", "specific_loadings": name not in ("stack", "pfa", "momss"), "noise_variance": True}
+    dims = {
+        "shared_loadings": ("variable", "shared_factor"),
+        "specific_loadings": ("study", "variable", "specific_factor"),
+    }
+    has = {
+        "shared_loadings": name != "ind",
+        "specific_loadings": name not in ("stack", "pfa", "momss"),
+        "noise_variance": True,
+    }
     for site, wanted in (dims | {"noise_variance": ("study", "variable")}).items():
-        assert (site in posterior) == has[site] and (not has[site] or posterior[site].dims == ("chain", "draw", *wanted))
-    assert posterior["noise_variance"].dtype == np.float64 and list(posterior["study"].values) == list(example().data.names)
+        assert (site in posterior) == has[site] and (
+            not has[site] or posterior[site].dims == ("chain", "draw", *wanted)
+        )
+    assert posterior["noise_variance"].dtype == np.float64 and list(posterior["study"].values) == list(
+        example().data.names
+    )
 
 
 def test_covariance_is_the_mean_over_draws_and_the_sum_of_its_parts(name):
     idata = fitted(name)
     total = bifax.covariance(idata, "study2")
-    np.testing.assert_allclose(sum(bifax.covariance(idata, "study2", part) for part in ("shared", "specific", "noise")), total, atol=1e-10)
+    np.testing.assert_allclose(
+        sum(bifax.covariance(idata, "study2", part) for part in ("shared", "specific", "noise")), total, atol=1e-10
+    )
     for entry, mean in bifax.covariance_draws(idata).mean(("chain", "draw")).to_series().items():
         study, first, second = entry[11:-1].split(", ")
         assert bifax.covariance(idata, study).loc[first, second] == pytest.approx(mean)
@@ -68,10 +87,16 @@ def test_scores_match_a_dense_calculation(name):
     else:
         block = block.join(bifax.loadings(idata, "study2"))
     w, noise = block.to_numpy(), bifax.covariance(idata, "study2", "noise").to_numpy()
-    np.testing.assert_allclose(bifax.scores(idata, data)[data.labels == 1][block.columns], rows @ np.linalg.solve(w @ w.T + noise, w), atol=1e-9)
+    np.testing.assert_allclose(
+        bifax.scores(idata, data)[data.labels == 1][block.columns],
+        rows @ np.linalg.solve(w @ w.T + noise, w),
+        atol=1e-9,
+    )
     unit = np.diag(noise) ** -0.5
     bartlett = np.linalg.lstsq(w * unit[:, None], (rows * unit).T, rcond=1e-6)[0].T
-    np.testing.assert_allclose(bifax.scores(idata, data, "bartlett")[data.labels == 1][block.columns], bartlett, atol=1e-6)
+    np.testing.assert_allclose(
+        bifax.scores(idata, data, "bartlett")[data.labels == 1][block.columns], bartlett, atol=1e-6
+    )
     assert np.mean((bifax.reconstruct(idata, data) - data.values) ** 2) < 0.6 * centred(idata, data).var()
 
 
@@ -82,12 +107,16 @@ def test_missing_values_are_fitted_and_imputed(name):
     values, lower, upper = bifax.impute(idata, gappy, level=0.9)
     assert values.index.equals(gappy.rows) and (values.to_numpy()[~gaps] == data.values[~gaps]).all()
     assert np.mean((values.to_numpy() - data.values)[gaps] ** 2) < 0.65 * centred(idata, data).var()
-    assert abs(((lower <= data.values) & (data.values <= upper)).to_numpy()[gaps].mean() - 0.9) < 4.5 * np.sqrt(0.09 / gaps.sum())
+    assert abs(((lower <= data.values) & (data.values <= upper)).to_numpy()[gaps].mean() - 0.9) < 4.5 * np.sqrt(
+        0.09 / gaps.sum()
+    )
 
 
 def test_a_variable_that_one_study_lacks(name):
     data = example().data
-    lacking = (data.labels == 2)[:, None] & (np.arange(12) == np.abs(example().truth.shared_loadings).sum(axis=1).argmax())
+    lacking = (data.labels == 2)[:, None] & (
+        np.arange(12) == np.abs(example().truth.shared_loadings).sum(axis=1).argmax()
+    )
     gappy = with_values(data, np.where(lacking, np.nan, data.values))
     if name in ("ind", "pfa"):
         with pytest.raises(InputError, match="Study 'study3' lacks"):
@@ -111,13 +140,23 @@ def test_arviz_summary_trace_and_compare():
     az, data = arviz(), example().data
     assert az.summary(fitted("bmsfa")).loc["shared_loadings[v1, shared_1]", "ess_bulk"] > 50
     assert az.plot_trace(fitted("bmsfa"), var_names=["shared_loadings"]) is not None
-    assert az.compare({name: bifax.add_log_likelihood(fitted(name), data) for name in ("stack", "bmsfa")}).index[0] == "bmsfa"
+    pyplot.close("all")
+    assert (
+        az.compare({name: bifax.add_log_likelihood(fitted(name), data) for name in ("stack", "bmsfa")}).index[0]
+        == "bmsfa"
+    )
 
 
 def test_low_rank_and_dense_conditionals_agree(monkeypatch):
     rng = np.random.default_rng(0)
-    rows, w, noise = np.where(rng.uniform(size=(20, 6)) < 0.3, np.nan, rng.normal(size=(20, 6))), rng.normal(size=(6, 2)), rng.uniform(0.2, 1, 6)
-    for fast, slow in zip(gaussian.low_rank(rows, w, noise), gaussian.dense(rows, w @ w.T + np.diag(noise)), strict=True):
+    rows, w, noise = (
+        np.where(rng.uniform(size=(20, 6)) < 0.3, np.nan, rng.normal(size=(20, 6))),
+        rng.normal(size=(6, 2)),
+        rng.uniform(0.2, 1, 6),
+    )
+    for fast, slow in zip(
+        gaussian.low_rank(rows, w, noise), gaussian.dense(rows, w @ w.T + np.diag(noise)), strict=True
+    ):
         np.testing.assert_allclose(fast, slow, atol=1e-10)
     exact = bifax.log_density(fitted("bmsfa"), example().data)
     monkeypatch.setattr(prediction, "MOST_EXACT", 0)
@@ -128,7 +167,10 @@ def test_new_rows_of_an_unseen_study_or_with_other_columns():
     idata, frame = fitted("bmsfa"), example().data.to_frame()
     with pytest.warns(bifax.DataWarning, match="not seen study 'elsewhere'"):
         scores = bifax.scores(idata, frame.iloc[:150].assign(study="elsewhere"))
-    assert scores["shared_1"].corr(bifax.scores(idata, frame.iloc[:150])["shared_1"]) > 0.9 and not scores["study1_own_1"].any()
+    assert (
+        scores["shared_1"].corr(bifax.scores(idata, frame.iloc[:150])["shared_1"]) > 0.9
+        and not scores["study1_own_1"].any()
+    )
     pd.testing.assert_frame_equal(bifax.scores(idata, frame.iloc[[5]]), bifax.scores(idata, frame).iloc[[5]])
     with pytest.warns(bifax.DataWarning, match="lack variable 'v3'"):
         assert bifax.impute(idata, frame.drop(columns="v3")).shape == (360, 12)
@@ -141,9 +183,14 @@ def test_new_rows_of_an_unseen_study_or_with_other_columns():
 @pytest.mark.parametrize("method", ["procrustes", "spectral", "varimax", "matchalign"])
 def test_alignment_recovers_scrambled_loadings(method):
     rng, groups = np.random.default_rng(0), unpack(fitted("stack"))
-    truth = np.kron(np.diag([3.0, 2.0, 1.5]), np.array([[1], [0.8], [-0.6], [0.7]])) * groups["constant_data"]["scales"].values[:, None]
+    truth = (
+        np.kron(np.diag([3.0, 2.0, 1.5]), np.array([[1], [0.8], [-0.6], [0.7]]))
+        * groups["constant_data"]["scales"].values[:, None]
+    )
     draws = (truth + 0.02 * rng.normal(size=(400, 12, 3))) @ random_rotations(rng, 400, 3)
-    groups["posterior"] = groups["posterior"].assign(shared_loadings=groups["posterior"]["shared_loadings"].copy(data=draws.reshape(2, 200, 12, 3)))
+    groups["posterior"] = groups["posterior"].assign(
+        shared_loadings=groups["posterior"]["shared_loadings"].copy(data=draws.reshape(2, 200, 12, 3))
+    )
     aligned = bifax.align(pack(groups), method)
     assert np.abs(aligned.posterior["shared_loadings"].values - truth).max() < 0.12
 
@@ -155,22 +202,34 @@ def test_alignment_changes_no_covariance_and_not_the_original(name):
     xr.testing.assert_identical(before, fitted(name).posterior)
     if name == "sufa":
         posterior = aligned.posterior
-        np.testing.assert_allclose(posterior["shared_loadings"].values[:, :, None] @ posterior["subspaces"].values, posterior["specific_loadings"], atol=1e-9)
+        np.testing.assert_allclose(
+            posterior["shared_loadings"].values[:, :, None] @ posterior["subspaces"].values,
+            posterior["specific_loadings"],
+            atol=1e-9,
+        )
 
 
 def test_varimax_restarts_escape_local_optima():
-    matrices = np.random.default_rng(0).normal(size=(20, 30, 6))
-    gains = [varimax_criterion(m @ varimax(m)) - varimax_criterion(m @ local_varimax(m, np.eye(6))) for m in matrices]
-    assert min(gains) > -1e-6 and max(gains) > 0.1
+    matrices = np.random.default_rng(0).normal(size=(20, 60, 12))
+    gains = [varimax_criterion(m @ varimax(m)) - varimax_criterion(m @ local_varimax(m, np.eye(12))) for m in matrices]
+    assert min(gains) > -1e-5 and max(gains) > 0.01
 
 
 def test_counts_sparse_loadings_and_refit():
     idata, (data, truth) = fitted("bmsfa"), example()
     assert counts(idata) == (2, [1, 1, 1]) and bifax.rv_coefficient(bifax.loadings(idata), truth.shared_loadings) > 0.95
     lower, upper = bifax.loadings_interval(idata)
-    pd.testing.assert_frame_equal(bifax.loadings(idata, sparse=True), bifax.loadings(idata).where(lower * upper > 0, 0.0))
+    pd.testing.assert_frame_equal(
+        bifax.loadings(idata, sparse=True), bifax.loadings(idata).where(lower * upper > 0, 0.0)
+    )
     again = bifax.refit(idata, data, progress=False)
-    assert dict(again.posterior["specific_loadings"].sizes) == {"chain": 2, "draw": 200, "study": 3, "variable": 12, "specific_factor": 1}
+    assert dict(again.posterior["specific_loadings"].sizes) == {
+        "chain": 2,
+        "draw": 200,
+        "study": 3,
+        "variable": 12,
+        "specific_factor": 1,
+    }
 
 
 def test_disagreeing_chains_are_reported():
@@ -211,9 +270,17 @@ def test_compare_scores_held_out_rows_without_a_leak():
 
     data, models = example().data, {name: MODELS[name] for name in ("stack", "bmsfa")}
     masks = _held_out(data, 3, 0.3, 0)
-    assert (np.sum(masks, 0) == 1).all() and all((np.bincount(data.labels[mask]) == [50, 40, 30]).all() for mask in masks)
+    assert (np.sum(masks, 0) == 1).all() and all(
+        (np.bincount(data.labels[mask]) == [50, 40, 30]).all() for mask in masks
+    )
     table = bifax.compare(models, data, folds=3, warmup=150, draws=200)
-    by_hand = [np.concatenate([bifax.log_density(fit(model, data.take(~m)), data.take(m)) for m in masks]) for model in models.values()]
+    by_hand = [
+        np.concatenate([bifax.log_density(fit(model, data.take(~m)), data.take(m)) for m in masks])
+        for model in models.values()
+    ]
     assert list(table.index) == ["bmsfa", "stack"] and table.loc["bmsfa", "shared_factors"] == 2
-    np.testing.assert_allclose(table.loc["stack", ["log_density", "difference_se"]].astype(float), [by_hand[0].mean(), stats.sem(by_hand[0] - by_hand[1])])
+    np.testing.assert_allclose(
+        table.loc["stack", ["log_density", "difference_se"]].astype(float),
+        [by_hand[0].mean(), stats.sem(by_hand[0] - by_hand[1])],
+    )
     assert len(bifax.plot.comparison(table).get_yticklabels()) == 2

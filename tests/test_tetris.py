@@ -32,10 +32,15 @@ def test_frequencies_match_an_enumeration_of_all_sharing_matrices():
 
     def likelihood(s, on):
         covariance = loadings * on @ loadings.mT + noise[s][..., None] * np.eye(2)
-        return -(5 * np.linalg.slogdet(covariance)[1] + (np.linalg.inv(covariance) * 5 * np.cov(rows[s].T)).sum((1, 2))) / 2
+        return (
+            -(5 * np.linalg.slogdet(covariance)[1] + (np.linalg.inv(covariance) * 5 * np.cov(rows[s].T)).sum((1, 2)))
+            / 2
+        )
 
     matrices = np.array(list(itertools.product([0, 1], repeat=4))).reshape(-1, 2, 2)
-    terms = np.array([likelihood(0, t[0]) + likelihood(1, t[1]) + betaln(0.5 + t.sum(0), 3 - t.sum(0)).sum() for t in matrices])
+    terms = np.array(
+        [likelihood(0, t[0]) + likelihood(1, t[1]) + betaln(0.5 + t.sum(0), 3 - t.sum(0)).sum() for t in matrices]
+    )
     weights = np.exp(terms - logsumexp(terms))
     expected = weights.sum(1)
     expected_error = np.sqrt(((weights - expected[:, None] * weights.sum(0)) ** 2).sum(1))
@@ -62,7 +67,9 @@ def test_a_stray_draw_with_fewer_factors_is_not_chosen():
 def test_the_start_finds_the_true_pattern(scenario):
     data, truth = bifax.simulate(scenario, seed=100)
     prepared = prepare(data)
-    assert columns(find_pattern(Landscape(prepared.stats), prepared, 40, np.random.default_rng(0)).pattern.T) == columns(truth.sharing)
+    assert columns(
+        find_pattern(Landscape(prepared.stats), prepared, 40, np.random.default_rng(0)).pattern.T
+    ) == columns(truth.sharing)
 
 
 def test_a_partly_shared_factor_is_one_factor_with_one_name():

@@ -40,7 +40,9 @@ def test_inverse_gaussian(key, mean):
     assert stats.kstest(draws, stats.invgauss(mean).cdf).pvalue > LEAST_P
 
 
-@pytest.mark.parametrize("p, a, b", [(-0.5, 1, 2), (0, 1, 0.01), (0.5, 3, 1e-4), (-0.9, 1, 1e-6), (20, 2, 5), (-3, 40, 90)])
+@pytest.mark.parametrize(
+    "p, a, b", [(-0.5, 1, 2), (0, 1, 0.01), (0.5, 3, 1e-4), (-0.9, 1, 1e-6), (20, 2, 5), (-3, 40, 90)]
+)
 def test_gig_against_scipy(key, p, a, b):
     draws = np.exp(variates.log_gig(key, np.full(SIZE, p), float(a), float(b)))
     reference = stats.geninvgauss(p, np.sqrt(a * b), scale=np.sqrt(b / a)).rvs(SIZE, random_state=0)
@@ -48,7 +50,16 @@ def test_gig_against_scipy(key, p, a, b):
 
 
 @pytest.mark.parametrize(
-    "p, a, b", [(-0.5, 1, 1e-200), (-0.999, 1, 1e-30), (0, 1, 1e-300), (1e-3, 1, 1e-100), (-2e4, 1, 3e3), (-5e6, 40, 1e7), (0.5, 1e9, 1e9)]
+    "p, a, b",
+    [
+        (-0.5, 1, 1e-200),
+        (-0.999, 1, 1e-30),
+        (0, 1, 1e-300),
+        (1e-3, 1, 1e-100),
+        (-2e4, 1, 3e3),
+        (-5e6, 40, 1e7),
+        (0.5, 1e9, 1e9),
+    ],
 )
 def test_gig_at_extreme_parameters(key, p, a, b):
     """SciPy's Bessel functions overflow here, so the density of the logarithm is integrated directly."""

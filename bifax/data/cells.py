@@ -40,9 +40,7 @@ def _guess_encoding(raw: bytes) -> str:
     # Digits say nothing about a code page, so judge only the words that are not ASCII.
     words = [word for word in raw.translate(bytes.maketrans(b',;\t"', b"    ")).split() if not word.isascii()]
     sample = b" ".join(list(dict.fromkeys(words))[:500])
-    mostly_ascii = sum(byte < 128 for byte in sample.replace(b" ", b"")) >= 0.4 * len(
-        sample.replace(b" ", b"")
-    )
+    mostly_ascii = sum(byte < 128 for byte in sample.replace(b" ", b"")) >= 0.4 * len(sample.replace(b" ", b""))
     if mostly_ascii and not set(sample) & {0x81, 0x8D, 0x8F, 0x90, 0x9D}:
         encoding = "cp1252"
     else:
@@ -109,9 +107,7 @@ def sheet_grid(raw: bytes, sheet: str | None) -> Grid:
         formulas = openpyxl.load_workbook(io.BytesIO(raw))
     except Exception as error:  # openpyxl raises many kinds for a damaged archive
         raise InputError(f"It is not a readable xlsx workbook ({error}).") from error
-    filled = [
-        page.title for page in book.worksheets if any(any(c is not None for c in r) for r in page.values)
-    ]
+    filled = [page.title for page in book.worksheets if any(any(c is not None for c in r) for r in page.values)]
     if sheet is None and len(filled) > 1 or sheet is not None and sheet not in filled:
         raise InputError(f"Choose a sheet: it has {listing(filled)}.")
     if not filled:

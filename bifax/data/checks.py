@@ -21,9 +21,7 @@ def _refuse(data: Studies, bad: Bool[np.ndarray, "study variable"], problem: str
 def check_rows(data: Studies, measured: Bool[np.ndarray, "study variable"]) -> None:
     """Each study needs two rows, each row a value, and each variable a study that measured it."""
     if len(data.variables) < 2:
-        raise InputError(
-            f"Factor analysis needs two variables or more, but there is only {listing(data.variables)}."
-        )
+        raise InputError(f"Factor analysis needs two variables or more, but there is only {listing(data.variables)}.")
     if (few := data.sizes < 2).any():
         raise InputError(
             f"Study {listing(np.array(data.names)[few])} has one row, which says nothing about covariance. "
@@ -59,7 +57,7 @@ def check_distinct(data: Studies, blocks: list[Float[np.ndarray, "row variable"]
     if (data.sizes - 1).sum() < CHANCE_TIES:
         return
     rng = np.random.default_rng(0)
-    prints = sum(rng.standard_normal((6, len(block))) @ block for block in blocks)
+    prints = np.sum([rng.standard_normal((6, len(block))) @ block for block in blocks], 0)
     prints = prints / np.linalg.norm(prints, axis=0) * np.sign(prints[0])
     order = np.argsort(prints[0])
     same = np.abs(np.diff(prints[:, order])).max(0) < 1e-9
@@ -95,9 +93,7 @@ def check_design(
     _refuse(data, data.measured & singular, "is observed in too few rows to separate the covariates' effects")
 
 
-def check_residuals(
-    data: Studies, dof: Float[np.ndarray, " variable"], share: Float[np.ndarray, " variable"]
-) -> None:
+def check_residuals(data: Studies, dof: Float[np.ndarray, " variable"], share: Float[np.ndarray, " variable"]) -> None:
     """Something must be left once the covariates are removed."""
     if (spent := (dof < 1) | (share < 1e-18)).any():
         _refuse(data, data.measured & spent, "is explained completely by the covariates")

@@ -32,9 +32,7 @@ def check_unique(names: Sequence[str], what: str) -> None:
 def check_present(frame: pd.DataFrame, names: Sequence[str], role: str) -> None:
     """Refuse names that are not columns of `frame`."""
     if absent := [name for name in names if name not in frame.columns]:
-        raise InputError(
-            f"There is no {role} column {listing(absent)}. Columns: {listing(frame.columns, 8)}."
-        )
+        raise InputError(f"There is no {role} column {listing(absent)}. Columns: {listing(frame.columns, 8)}.")
 
 
 def looks_like_identifier(name: str, column: pd.Series, labels: pd.Series) -> bool:
@@ -115,9 +113,7 @@ def checked_covariates(frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
     for name, column in frame.items():
         bad = ~np.isfinite(column.to_numpy(float, na_value=np.nan)) if is_numeric(column) else column.isna()
         if bad.any():
-            raise _refuse(
-                name, column, labels, bad, "but covariates must be complete and finite.", "Covariate"
-            )
+            raise _refuse(name, column, labels, bad, "but covariates must be complete and finite.", "Covariate")
         if column.dtype.kind in "Mm":
             raise InputError(f"Covariate {name!r} holds dates or times. Convert it to numbers or categories.")
         if pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype):

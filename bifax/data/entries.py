@@ -10,7 +10,7 @@ def monitored_entries(studies: int, variables: int) -> Int[np.ndarray, "3 entry"
     """The study, row and column of 20 variances and 40 covariances, or of all if there are fewer."""
     rng = np.random.default_rng(0)
     cells = rng.choice(studies * variables, min(DIAGONAL, studies * variables), replace=False)
-    entries = [(cell // variables, cell % variables, cell % variables) for cell in cells]
+    entries: list[tuple] = [(cell // variables, cell % variables, cell % variables) for cell in cells]
     wanted = len(entries) + min(OFF_DIAGONAL, studies * variables * (variables - 1) // 2)
     while len(entries) < wanted:
         entry = (rng.integers(studies), *sorted(rng.choice(variables, 2, replace=False)))

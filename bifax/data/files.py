@@ -131,9 +131,7 @@ def read(
     if not all(isinstance(content, pd.DataFrame) for content in contents.values()):
         if row_names is not None:
             raise InputError("row_names does not apply to h5ad files, whose rows are named already.")
-        return Studies.from_anndata(
-            first if study else contents, study, covariates, variables=variables, join=join
-        )
+        return Studies.from_anndata(first if study else contents, study, covariates, variables=variables, join=join)
     if study is None:
         first, study, _ = stack_tables(contents, None, None)
     return Studies.from_frame(first, study, covariates, variables=variables, row_names=row_names, join=join)

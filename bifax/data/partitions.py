@@ -87,17 +87,13 @@ def summarise_parquet(path: Any, study: str, covariates: list[str], variables: N
             # One row group at a time: a scan of the whole data set reads ahead without limit.
             for file in dataset.get_fragments():
                 for group in file.split_by_row_group():
-                    for batch in group.to_batches(
-                        schema=dataset.schema, columns=names, batch_size=BATCH_ROWS
-                    ):
+                    for batch in group.to_batches(schema=dataset.schema, columns=names, batch_size=BATCH_ROWS):
                         if batch.num_rows:
                             yield batch.to_pandas()
 
         head = next(iter(batches()), pd.DataFrame())
         chosen = Studies._from_table(head, study, covariates, variables).variables
-        encoding = _encoding(
-            head, covariates, lambda n: pd.concat(b[n].drop_duplicates() for b in batches([n]))
-        )
+        encoding = _encoding(head, covariates, lambda n: pd.concat(b[n].drop_duplicates() for b in batches([n])))
         return _combine(_summarise(batch, study, chosen, encoding) for batch in batches())
     except arrow.ArrowException as error:
         raise InputError(f"{str(path)!r} is not readable as Parquet: {error}") from error

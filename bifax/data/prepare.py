@@ -78,9 +78,7 @@ def _summarise(data: Studies, s: int, design: np.ndarray, measured: np.ndarray) 
     mean_x, mean_y = sizes @ x / sizes.sum(), _observed_mean(y, counts)
     root_x, root_y = moments.root[:, :width], moments.root[:, width:]
     dof = max(moments.size - 1, 0)
-    return _Study(
-        dof, root_x, root_y, x - mean_x, (y - mean_y) * (counts > 0), np.sqrt(sizes), counts, mean_x, mean_y
-    )
+    return _Study(dof, root_x, root_y, x - mean_x, (y - mean_y) * (counts > 0), np.sqrt(sizes), counts, mean_x, mean_y)
 
 
 def _least_squares(
@@ -102,9 +100,7 @@ def _least_squares(
         cross += study.root_y.T @ study.root_x + (study.counts * study.y).T @ study.x
         pooled += within + (study.x.T * study.weights**2) @ study.x
     scales = np.sqrt(np.diag(pooled) / (data.sizes - 1).sum())
-    checks.check_design(
-        data, design_names(data.encoding), pooled, gram, np.stack([s.mean_x for s in studies])
-    )
+    checks.check_design(data, design_names(data.encoding), pooled, gram, np.stack([s.mean_x for s in studies]))
     inverse = np.linalg.inv(gram / np.outer(scales, scales)) / np.outer(scales, scales)
     return np.einsum("pqr,pr->qp", inverse, cross), np.einsum("pqq->qp", inverse), scales
 
@@ -148,9 +144,7 @@ def _prepare(data: Studies, scale: bool, regress: bool) -> Prepared:
     roots = [(compress(study.root_y) if regress else study.root_y) * factor for study in studies]
     stats = from_roots(roots, [study.dof for study in studies], measured)
     if not regress or any(len(study.y) > 1 for study in studies):
-        missing = [
-            (s.counts == 0) & (s.weights > 0)[:, None] & has for s, has in zip(studies, measured, strict=True)
-        ]
+        missing = [(s.counts == 0) & (s.weights > 0)[:, None] & has for s, has in zip(studies, measured, strict=True)]
         values, weights = pad([s.y * factor for s in studies]), pad([s.weights for s in studies])
         stats = stats._replace(loose=LooseRows(values, weights, pad(missing)))
     if not regress:

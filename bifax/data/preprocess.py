@@ -29,7 +29,5 @@ def filter_variation(data: Studies, threshold: float = 0.16) -> Studies:
     variation = (groups.std() / groups.mean().abs()).max()
     kept = variation.index[variation >= check_between("threshold", threshold)]
     if kept.empty:
-        raise InputError(
-            f"No coefficient of variation reaches {threshold:g}; the largest is {variation.max():.3g}."
-        )
+        raise InputError(f"No coefficient of variation reaches {threshold:g}; the largest is {variation.max():.3g}.")
     return data.select(list(kept))

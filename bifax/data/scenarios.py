@@ -52,12 +52,8 @@ def sharing_pattern(
     studies: int, common: int, own: int, groups: tuple[tuple[int, ...], ...] = ()
 ) -> Bool[np.ndarray, "study factor"]:
     """Common factors, then one for each group of studies (counted from 1), then each study's own."""
-    partial = np.array([[s + 1 in group for group in groups] for s in range(studies)], bool).reshape(
-        studies, -1
-    )
-    return np.hstack(
-        [np.ones((studies, common), bool), partial, np.repeat(np.eye(studies, dtype=bool), own, 1)]
-    )
+    partial = np.array([[s + 1 in group for group in groups] for s in range(studies)], bool).reshape(studies, -1)
+    return np.hstack([np.ones((studies, common), bool), partial, np.repeat(np.eye(studies, dtype=bool), own, 1)])
 
 
 def sparse_loadings(
@@ -91,9 +87,7 @@ def draw_studies(
     rows, covariates, covariances = {}, {}, []
     for s, (name, size) in enumerate(zip(names, sizes, strict=True)):
         own = loadings[:, sharing[s]]
-        y = rng.standard_normal((size, own.shape[1])) @ own.T + rng.normal(
-            0, np.sqrt(noise[s]), (size, len(own))
-        )
+        y = rng.standard_normal((size, own.shape[1])) @ own.T + rng.normal(0, np.sqrt(noise[s]), (size, len(own)))
         covariance = own @ own.T + np.diag(noise[s])
         if mixing is not None:
             y, covariance = y @ mixing[s].T, mixing[s] @ covariance @ mixing[s].T

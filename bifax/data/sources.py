@@ -22,9 +22,7 @@ def by_study(items: Any, what: str, names: Sequence[str] | None = None) -> dict[
         values = list(items)
         keys = list(names) if names and len(names) == len(values) else numbered("study", len(values))
     else:
-        raise InputError(
-            f"{what} must be a dict or a list with one entry per study, not {type(items).__name__}."
-        )
+        raise InputError(f"{what} must be a dict or a list with one entry per study, not {type(items).__name__}.")
     check_unique(keys, "study names")
     if not keys:
         raise InputError(f"{what} holds no study.")
@@ -70,15 +68,11 @@ def stack_tables(studies: Any, covariates: Any, variables: Any) -> tuple[pd.Data
     frames = {name: _as_frame(table, name, as_names(variables), "v") for name, table in tables.items()}
     widths = {name: frame.shape[1] for name, frame in frames.items()}
     if len(set(widths.values())) > 1 and not all(isinstance(t, pd.DataFrame) for t in tables.values()):
-        raise InputError(
-            f"The studies differ in their numbers of columns ({widths}). Name them in DataFrames."
-        )
+        raise InputError(f"The studies differ in their numbers of columns ({widths}). Name them in DataFrames.")
     if empty := [name for name, frame in frames.items() if not len(frame)]:
         raise InputError(f"Study {listing(empty)} has no rows.")
     adjusted: dict[str, None] = {}
-    for name, table in (
-        {} if covariates is None else by_study(covariates, "covariates", list(frames))
-    ).items():
+    for name, table in ({} if covariates is None else by_study(covariates, "covariates", list(frames))).items():
         extra, own = _as_frame(table, name, (), "x"), frames[name]
         if len(extra) != len(own):
             raise InputError(f"Study {name!r} has {len(own)} rows, but {len(extra)} rows of covariates.")
@@ -118,9 +112,7 @@ def anndata_table(
     if isinstance(adata, Mapping | list | tuple):
         if study is not None:
             raise InputError("With one AnnData per study the keys name the studies, so leave study= out.")
-        tables = {
-            name: _anndata_frame(one, covariates, layer) for name, one in by_study(adata, "adata").items()
-        }
+        tables = {name: _anndata_frame(one, covariates, layer) for name, one in by_study(adata, "adata").items()}
         frame, study, _ = stack_tables(tables, None, None)
     elif study is None:
         raise InputError("Name the obs column that holds the study labels, with study=.")
@@ -165,12 +157,8 @@ def covariance_moments(
             raise InputError(f"The covariance of study {name!r} is not square: its shape is {frame.shape}.")
         chosen = chosen or as_names(variables) or list(frame.columns)
         check_unique(chosen, "variable names")
-        if differing := set(chosen) - set(frame.columns) or (
-            not variables and set(frame.columns) - set(chosen)
-        ):
-            raise InputError(
-                f"Study {name!r} and the others differ in variable {listing(sorted(differing))}."
-            )
+        if differing := set(chosen) - set(frame.columns) or (not variables and set(frame.columns) - set(chosen)):
+            raise InputError(f"Study {name!r} and the others differ in variable {listing(sorted(differing))}.")
         rows = frame.index.astype(str)
         frame = frame.set_axis(rows if set(rows) == set(frame.columns) else frame.columns)
         size = check_count(f"The size of study {name!r}", counts[name], 2)

@@ -21,6 +21,19 @@ def noise_edge(variables: float | np.ndarray, rows: float | np.ndarray) -> np.nd
     return ratio + 2 * np.sqrt(ratio)
 
 
+def margin(variables: int, shrunk: bool = True) -> float:
+    """Room for the fluctuation of the noise's largest eigenvalue, which falls as P^(-2/3) (Tracy and Widom).
+
+    A point estimate needs more than a posterior mean, because it has not been shrunk.
+    """
+    return 1 + (1 if shrunk else 3) * min(1.0, 8 * variables ** (-2 / 3))
+
+
+def noise_cut(variables: int, rows: float, shrunk: bool = True) -> float:
+    """The least strength of a factor that counts."""
+    return float(noise_edge(variables, rows)) * margin(variables, shrunk)
+
+
 def principal_axes(
     rows: Float[np.ndarray, "row variable"], count: int
 ) -> tuple[Float[np.ndarray, " axis"], Float[np.ndarray, "axis variable"]]:
@@ -64,9 +77,7 @@ class Spectrum:
     @cached_property
     def studies(self) -> list[RoughFit]:
         """A fit of each study."""
-        return [
-            rough_fit(*study) for study in zip(filled_rows(self.stats), total_dof(self.stats), strict=True)
-        ]
+        return [rough_fit(*study) for study in zip(filled_rows(self.stats), total_dof(self.stats), strict=True)]
 
     @cached_property
     def pooled(self) -> RoughFit:

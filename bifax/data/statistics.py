@@ -85,10 +85,7 @@ def filled_rows(stats: Statistics) -> list[Float[np.ndarray, "row variable"]]:
     if stats.loose is None:
         return rows
     loose = zip(rows, stats.loose.values, stats.loose.weights, strict=True)
-    return [
-        compress(np.vstack([root, (values * weights[:, None])[weights > 0]]))
-        for root, values, weights in loose
-    ]
+    return [compress(np.vstack([root, (values * weights[:, None])[weights > 0]])) for root, values, weights in loose]
 
 
 def total_dof(stats: Statistics) -> Float[Tensor, " study"]:

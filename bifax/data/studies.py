@@ -171,9 +171,7 @@ class Studies:
         codes, studies = pd.factorize(labels)
         extra = columns.checked_covariates(frame[adjusted], labels)
         values = columns.numeric_values(frame[chosen], labels)
-        return cls(
-            tuple(studies), tuple(chosen), values, codes, frame.index, extra, learn_encoding(extra), study
-        )
+        return cls(tuple(studies), tuple(chosen), values, codes, frame.index, extra, learn_encoding(extra), study)
 
     def _joined(self, join: Join) -> "Studies":
         measured = self.measured
@@ -181,7 +179,7 @@ class Studies:
         if join == "inner" and not measured.all():
             if not measured.all(0).any():
                 raise InputError("The studies have no variable in common.")
-            return self.select([v for v, keep in zip(self.variables, measured.all(0), strict=True) if keep])
+            return self.select([self.variables[p] for p in np.flatnonzero(measured.all(0))])
         if join is None and partial.any():
             lacking = np.array(self.names)[~measured[:, partial].all(1)]
             warn(
@@ -250,18 +248,14 @@ class Studies:
         return cls(names, chosen, values, labels, pd.Index([]), pd.DataFrame(), {}, summaries=summaries)
 
     @classmethod
-    def from_dask(
-        cls, frame: Any, study: str, covariates: Names = None, *, variables: Names = None
-    ) -> "Studies":
+    def from_dask(cls, frame: Any, study: str, covariates: Names = None, *, variables: Names = None) -> "Studies":
         """Summarise a Dask DataFrame one partition at a time. Only incomplete rows are kept in memory."""
         from bifax.data.partitions import summarise_dask
 
         return summarise_dask(frame, study, columns.as_names(covariates), variables)
 
     @classmethod
-    def from_parquet(
-        cls, path: Any, study: str, covariates: Names = None, *, variables: Names = None
-    ) -> "Studies":
+    def from_parquet(cls, path: Any, study: str, covariates: Names = None, *, variables: Names = None) -> "Studies":
         """Summarise a Parquet file or folder larger than memory. Only incomplete rows are kept in memory."""
         from bifax.data.partitions import summarise_parquet
 

@@ -39,9 +39,7 @@ def claim(path: str | os.PathLike, model: Any, data: Prepared, settings: Setting
             )
         return folder
     if folder.is_file() or any(not name.name.startswith(".") for name in writable_folder(folder).iterdir()):
-        raise InputError(
-            f"{str(path)!r} exists and is not a bifax checkpoint. Give a new path or an empty folder."
-        )
+        raise InputError(f"{str(path)!r} exists and is not a bifax checkpoint. Give a new path or an empty folder.")
     with atomic(folder / MANIFEST) as temporary:
         temporary.write_text(json.dumps(wanted, indent=1))
     return folder
@@ -57,10 +55,6 @@ def read(path: Path, template: Any) -> Any:
     """Load a pytree with the structure of `template`. No pickle is involved."""
     try:
         with np.load(path, allow_pickle=False) as file:
-            return jax.tree.unflatten(
-                jax.tree.structure(template), [file[f"arr_{i}"] for i in range(len(file.files))]
-            )
+            return jax.tree.unflatten(jax.tree.structure(template), [file[f"arr_{i}"] for i in range(len(file.files))])
     except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"The checkpoint file {str(path)!r} is damaged. Delete its folder to start again."
-        ) from error
+        raise InputError(f"The checkpoint file {str(path)!r} is damaged. Delete its folder to start again.") from error

@@ -27,9 +27,7 @@ class Expectation(NamedTuple):
     scores: Float[Array, "study factor row"]
 
 
-def _expect_rows(
-    rows: Array, squares: Array, count: Array, loadings: Array, weights: Array
-) -> tuple[Array, ...]:
+def _expect_rows(rows: Array, squares: Array, count: Array, loadings: Array, weights: Array) -> tuple[Array, ...]:
     posterior = score_posterior(rows, loadings, weights)
     density = marginal_density(posterior, squares, count, weights)
     return density, posterior.root.T @ posterior.projections, count * posterior.root.T @ posterior.root
@@ -48,17 +46,13 @@ def expect(
         gaps, live = stats.loose.missing, 1.0 * (stats.loose.weights > 0)
         rows = stats.loose.values * stats.loose.weights[..., None]
         each_row = jax.vmap(jax.vmap(_expect_rows, (0, 0, 0, None, 0)))
-        density, means, spreads = each_row(
-            rows[:, :, None], rows**2, live, loadings, weights[:, None] * ~gaps
-        )
+        density, means, spreads = each_row(rows[:, :, None], rows**2, live, loadings, weights[:, None] * ~gaps)
         rows = jnp.where(gaps, means[..., 0] @ loadings, rows)
         # A missing value is loadings' score + noise, so it covaries with the score.
         correction = jnp.einsum("sip,sihk,skp->shp", 1.0 * gaps, spreads, loadings)
         squares = (rows**2).sum(1) + (correction * loadings).sum(1) + gaps.sum(1) * noise_variance
         root = jnp.concatenate([stats.root, rows], 1)
-        stats = stats._replace(
-            root=root, squares=stats.squares + squares, dof=stats.dof + live.sum(1), loose=None
-        )
+        stats = stats._replace(root=root, squares=stats.squares + squares, dof=stats.dof + live.sum(1), loose=None)
         total, spread = total + density.sum(), spread + spreads.sum(1)
         scores = jnp.concatenate([scores, means[..., 0].mT], 2)
     moments = ScoreMoments(scores @ scores.mT + spread, scores @ stats.root + correction)
@@ -122,15 +116,11 @@ def maximise(
         problem = regression(moments, weights, slice(width), slice(width, None), specific)
         shared = update_loadings(problem, shared, shared_precision, jnp.zeros_like(shared))
     if specific.shape[1]:
-        specific = update_each_study(
-            moments, weights, shared, specific, specific_precision, jnp.zeros_like(specific)
-        )
+        specific = update_each_study(moments, weights, shared, specific, specific_precision, jnp.zeros_like(specific))
     joined = Factors(shared, specific, noise_variance).joined()
     noise_variance = noise.maximise(noise_variance, *noise.evidence(stats, moments, joined))
 
-    def gaussian(
-        loadings: Array, gram: Array, rows: Array, allowed: Array, precision: Array
-    ) -> tuple[Array, Array]:
+    def gaussian(loadings: Array, gram: Array, rows: Array, allowed: Array, precision: Array) -> tuple[Array, Array]:
         return expand(loadings, gram, rows, allowed, lambda w: -(precision * w**2).sum() / 2, precision)
 
     if specific.shape[1]:
@@ -140,18 +130,16 @@ def maximise(
         specific = joined[:, width:]
     if width:
         allowed = nested(active[:, :width])
-        shared, _ = gaussian(
-            shared, gram[:, :width, :width].sum(0), rows[:, :width].sum(0), allowed, shared_precision
-        )
+        shared, _ = gaussian(shared, gram[:, :width, :width].sum(0), rows[:, :width].sum(0), allowed, shared_precision)
     return Factors(shared, specific, noise_variance)
 
 
 class Ascent(NamedTuple):
-    """The end of an EM run. `trace` holds the objective at the first `count` states; the last is `state`."""
+    """The end of an EM run. `trace` holds the objective at the first `length` states; the last is `state`."""
 
     state: Any
     trace: Float[Array, " most"]
-    count: Int[Array, ""]
+    length: Int[Array, ""]
     converged: Bool[Array, ""]
 
 

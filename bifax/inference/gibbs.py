@@ -81,13 +81,9 @@ class FactorGibbs(Kernel):
             problem.stats.loose,
         )
         draw = variables * (self.width + studies * (factors - self.width + 1 + (loose is not None)))
-        draw += sum(
-            count * step.recorded for count, step in ((1, self.shared), (studies, self.specific)) if step
-        )
+        draw += sum(count * step.recorded for count, step in ((1, self.shared), (studies, self.specific)) if step)
         working = (
-            10 * problem.active.size * variables
-            + problem.stats.root.size
-            + (8 * loose.values.size if loose else 0)
+            10 * problem.active.size * variables + problem.stats.root.size + (8 * loose.values.size if loose else 0)
         )
         return Footprint(draw, working + self.batched * 3 * problem.active.size * variables * factors)
 
@@ -108,9 +104,7 @@ class FactorGibbs(Kernel):
 
     def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
         studies, variables = problem.stats.measured.shape
-        factors = Factors(
-            jnp.zeros((0, variables)), jnp.zeros((studies, 0, variables)), sites["noise_variance"]
-        )
+        factors = Factors(jnp.zeros((0, variables)), jnp.zeros((studies, 0, variables)), sites["noise_variance"])
         shared, specific = (), ()
         if self.shared:
             factors, shared = (
@@ -120,9 +114,7 @@ class FactorGibbs(Kernel):
         if self.specific:
             scoped = [{k.removeprefix(f"{s}/"): v for k, v in sites.items()} for s in range(studies)]
             factors = factors._replace(specific=jnp.stack([own["specific_block"].T for own in scoped]))
-            specific = jax.tree.map(
-                lambda *x: jnp.stack(x), *(self.specific.from_sites(own) for own in scoped)
-            )
+            specific = jax.tree.map(lambda *x: jnp.stack(x), *(self.specific.from_sites(own) for own in scoped))
         if self.noise.tied:
             factors = factors._replace(noise_variance=factors.noise_variance[:1])
         imputation = missing.initial_imputation(problem.stats)
@@ -144,12 +136,8 @@ class FactorGibbs(Kernel):
         state, _ = self.rotate(keys[3], state, problem.active)
         shared, specific = self.draw_priors(keys[0], state, adapting)
         stats, imputation = self.fill_gaps(keys[1], state, problem)
-        factors = self.draw_factors(
-            keys[2], state.factors, stats, problem.active, shared.precision, specific.precision
-        )
-        return GibbsState(factors, shared.state, specific.state, imputation), hmc_statistics(
-            shared.info, specific.info
-        )
+        factors = self.draw_factors(keys[2], state.factors, stats, problem.active, shared.precision, specific.precision)
+        return GibbsState(factors, shared.state, specific.state, imputation), hmc_statistics(shared.info, specific.info)
 
     def rotate(
         self, key: Key[Array, ""], state: GibbsState, active: Float[Array, "study factor"], units: Array | float = 1.0
@@ -165,9 +153,7 @@ class FactorGibbs(Kernel):
         turn = rotation.draw_rotation(key, shared, lambda loadings: marginal(loadings / units), alike)
         return state._replace(factors=state.factors._replace(shared=turn @ shared)), turn
 
-    def draw_priors(
-        self, key: Key[Array, ""], state: GibbsState, adapting: Array
-    ) -> tuple[Shrinkage, Shrinkage]:
+    def draw_priors(self, key: Key[Array, ""], state: GibbsState, adapting: Array) -> tuple[Shrinkage, Shrinkage]:
         """Update the prior variables of both blocks. A block that is absent has no columns."""
         factors, keys = state.factors, jax.random.split(key, 1 + len(state.factors.specific))
         shared, specific = Shrinkage((), factors.shared), Shrinkage((), factors.specific)
@@ -185,9 +171,7 @@ class FactorGibbs(Kernel):
         if state.imputation is None:
             return problem.stats, None
         loadings = state.factors.joined(problem.active)
-        imputation = missing.impute(
-            key, problem.stats, state.imputation, loadings, state.factors.noise_variance
-        )
+        imputation = missing.impute(key, problem.stats, state.imputation, loadings, state.factors.noise_variance)
         return missing.completed(problem.stats, imputation), imputation
 
     def draw_factors(
@@ -207,9 +191,7 @@ class FactorGibbs(Kernel):
         factors = factors._replace(noise_variance=self.noise.draw(keys[2], factors.noise_variance, *evidence))
         if self.ridges:
             rows = active * stats.dof[:, None]
-            factors = self.move_ridges(
-                keys[3], factors, moments.gram, rows, shared_precision, specific_precision
-            )
+            factors = self.move_ridges(keys[3], factors, moments.gram, rows, shared_precision, specific_precision)
         return factors
 
     def draw_loadings(
@@ -230,9 +212,7 @@ class FactorGibbs(Kernel):
             shared = update_loadings(problem, shared, shared_precision, normals, self.batched)
         if self.specific:
             normals = variates.normal(keys[1], specific.shape)
-            specific = update_each_study(
-                moments, weights, shared, specific, specific_precision, normals, self.batched
-            )
+            specific = update_each_study(moments, weights, shared, specific, specific_precision, normals, self.batched)
         return Factors(shared, specific, noise_variance)
 
     def move_ridges(

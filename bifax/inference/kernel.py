@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.prepare import Prepared
-from bifax.data.statistics import Statistics
+from bifax.data.statistics import Statistics, Tensor
 
 Sites: TypeAlias = Mapping[str, Any]
 
@@ -21,7 +21,7 @@ class Problem(NamedTuple):
     """
 
     stats: Statistics
-    active: Float[Array, "study factor"]
+    active: Float[Tensor, "study factor"]
 
 
 class Footprint(NamedTuple):
@@ -52,9 +52,7 @@ class Kernel:
         """The state that matches the latent sites of the model's NumPyro program."""
         raise NotImplementedError
 
-    def step(
-        self, key: Key[Array, ""], state: Any, problem: Any, adapting: Bool[Array, ""]
-    ) -> tuple[Any, Sites]:
+    def step(self, key: Key[Array, ""], state: Any, problem: Any, adapting: Bool[Array, ""]) -> tuple[Any, Sites]:
         """One sweep. Returns the new state, and the entries of `sample_stats`."""
         raise NotImplementedError
 

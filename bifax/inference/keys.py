@@ -13,9 +13,7 @@ import numpy as np
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, Key, UInt32, UInt64
 
-DRAW_STRIDE, SPLIT_STRIDE, FOLD_STRIDE = map(
-    np.uint64, (0x9E3779B97F4A7C15, 0xDA942042E4DD58B5, 0xD1342543DE82EF95)
-)
+DRAW_STRIDE, SPLIT_STRIDE, FOLD_STRIDE = map(np.uint64, (0x9E3779B97F4A7C15, 0xDA942042E4DD58B5, 0xD1342543DE82EF95))
 
 
 def _mix(word: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:

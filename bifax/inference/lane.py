@@ -103,9 +103,7 @@ class Lane:
         `allocate(records)` may supply the arrays to fill, so that threads write straight into the output.
         """
         with computing(self.settings.dtype, self.device):
-            return _Run(self, allocate or partial(empty_like_run, len(self.chains), self.plan.kept)).finish(
-                report
-            )
+            return _Run(self, allocate or partial(empty_like_run, len(self.chains), self.plan.kept)).finish(report)
 
     def stored_positions(self) -> Int[np.ndarray, " stored"]:
         """The numbers of draws after which a snapshot is stored."""
@@ -125,14 +123,9 @@ class _Run:
     def __init__(self, lane: Lane, allocate: Callable[..., Any]) -> None:
         self.lane, self.harvest, self.done = lane, Harvest(), 0
         settings, kernel = lane.settings, lane.kernel
-        starts = [
-            kernel.init(lane.problem, lane.data, settings.rng(lane.stage, chain, 0)) for chain in lane.chains
-        ]
+        starts = [kernel.init(lane.problem, lane.data, settings.rng(lane.stage, chain, 0)) for chain in lane.chains]
         words = np.stack(
-            [
-                settings.rng(lane.stage, chain, 1).integers(2**32, size=2, dtype=np.uint32)
-                for chain in lane.chains
-            ]
+            [settings.rng(lane.stage, chain, 1).integers(2**32, size=2, dtype=np.uint32) for chain in lane.chains]
         )
         self.states = to_device(jax.tree.map(lambda *leaves: np.stack(leaves), *starts))
         self.words, self.problem = to_device((words, lane.problem))
@@ -175,9 +168,7 @@ class _Run:
     def _restore(self) -> None:
         harvest = self.harvest
         template = 0, 0, self.states, harvest.snapshot_sums, harvest.snapshots
-        done, parts, states, harvest.snapshot_sums, harvest.snapshots = checkpoint.read(
-            self._file("state"), template
-        )
+        done, parts, states, harvest.snapshot_sums, harvest.snapshots = checkpoint.read(self._file("state"), template)
         self.done, self.parts, self.states = int(done), parts.tolist(), to_device(states)
         for first in self.parts[:-1]:
             self._store(checkpoint.read(self._file(f"draws{first}"), harvest.records))
@@ -193,11 +184,7 @@ class _Run:
         plan, harvest, warming = self.lane.plan, self.harvest, self.lane.settings.warmup - self.done
         records, each = 1, min(sweeps, warming)
         if warming <= 0:
-            due = (
-                plan.snapshot_every - harvest.kept % plan.snapshot_every
-                if plan.snapshot_every
-                else plan.block
-            )
+            due = plan.snapshot_every - harvest.kept % plan.snapshot_every if plan.snapshot_every else plan.block
             records, each = (
                 min(max(1, sweeps // plan.thin), plan.block, due, plan.kept - harvest.kept),
                 plan.thin,
@@ -217,7 +204,8 @@ class _Run:
             if not np.isfinite(values).all():
                 raise SamplingError(
                     f"{name} stopped being finite in chain {', '.join(map(str, self.lane.chains))}, within sweeps "
-                    f"{self.done + 1} to {self.done + sweeps}. Check any custom prior, and use scale=True and dtype='float64'."
+                    f"{self.done + 1} to {self.done + sweeps}. Check any custom prior, "
+                    "and use scale=True and dtype='float64'."
                 )
 
     def _take_snapshot(self) -> None:

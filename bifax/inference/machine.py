@@ -78,9 +78,7 @@ def computing(dtype: str, device: tuple[str, int]) -> Iterator[None]:
         with (
             jax.enable_x64(dtype == "float64"),
             jax.default_device(jax.local_devices(backend=device[0])[device[1]]),
-            jax.default_matmul_precision(
-                "highest"
-            ),  # a GPU would otherwise round float32 products to 10 bits
+            jax.default_matmul_precision("highest"),  # a GPU would otherwise round float32 products to 10 bits
         ):
             yield
     finally:
@@ -93,7 +91,7 @@ def computing(dtype: str, device: tuple[str, int]) -> Iterator[None]:
 @cache
 def _quick_options() -> dict[str, Any]:
     """Options that halve the time to compile small programs on a CPU, if this XLA has them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -103,12 +101,11 @@ def _quick_options() -> dict[str, Any]:
 
 def to_device(tree: Any) -> Any:
     """Move host arrays to the current device, in the current precision."""
-    return jax.device_put(jax.tree.map(np.asarray, tree), jax.config.values["jax_default_device"])
+    arrays = jax.tree.map(lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype)), tree)
+    return jax.device_put(arrays, jax.config.values["jax_default_device"])
 
 
-def compiled(
-    function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any
-) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any) -> Callable[..., Any]:
     """Compile `function(*static, *arguments)` once for these shapes, however many threads ask."""
     leaves, structure = jax.tree.flatten(arguments)
     device = jax.config.values["jax_default_device"]

@@ -36,9 +36,7 @@ def available_memory() -> float:
     free = float(psutil.virtual_memory().available)
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         try:
-            free = min(
-                free, int(Path("/sys/fs/cgroup", name).read_text()) - psutil.Process().memory_info().rss
-            )
+            free = min(free, int(Path("/sys/fs/cgroup", name).read_text()) - psutil.Process().memory_info().rss)
         except (OSError, ValueError):
             continue
     return free

@@ -86,9 +86,7 @@ def optimise(task: Callable[..., Result], subject: Any, data: Prepared, settings
     """Run `task(subject, data, settings)` here, or on the executor."""
     if settings.executor is None:
         return task(subject, data, settings)
-    return settings.executor.submit(
-        _in_context, task, subject, data, replace(settings, executor=None)
-    ).result()
+    return settings.executor.submit(_in_context, task, subject, data, replace(settings, executor=None)).result()
 
 
 def _find_mode(kernel: Any, data: Prepared, settings: Settings) -> Result:
@@ -96,14 +94,12 @@ def _find_mode(kernel: Any, data: Prepared, settings: Settings) -> Result:
     check_memory(0, 16 * kernel.footprint(problem).working)
     arguments = to_device((kernel.init(problem, data, settings.rng()), problem))
     ascent = compiled(_ascend, (kernel, settings.iterations or ITERATIONS), *arguments)(*arguments)
-    return point_result(ascent.state, np.array(ascent.trace)[: int(ascent.count)], bool(ascent.converged))
+    return point_result(ascent.state, np.array(ascent.trace)[: int(ascent.length)], bool(ascent.converged))
 
 
 def find_mode(kernel: Any, data: Prepared, settings: Settings) -> Result:
     """Climb from the samplers' start to a mode."""
     for step in (kernel.shared, kernel.specific):
         if step is not None and type(step) not in (MGPSStep, PriorStep):
-            raise InputError(
-                "method='map' needs MGPS or Normal priors on the loadings. Sample this prior instead."
-            )
+            raise InputError("method='map' needs MGPS or Normal priors on the loadings. Sample this prior instead.")
     return optimise(_find_mode, kernel, data, settings)

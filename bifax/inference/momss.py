@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from bifax.data.prepare import Prepared
-from bifax.data.statistics import Statistics
+from bifax.data.statistics import Statistics, Tensor
 from bifax.inference import em
 from bifax.inference.kernel import Footprint, Kernel, Sites
 from bifax.inference.machine import compiled, to_device
@@ -36,11 +36,11 @@ DEFAULT_OPTIMIZER = optax.sgd(0.9)
 class Parameters(NamedTuple):
     """Phi', Psi, logit zeta, alpha and beta'."""
 
-    loadings: Float[Array, "factor variable"]
-    noise_variance: Float[Array, "study variable"]
-    logits: Float[Array, " factor"]
-    intercepts: Float[Array, "study variable"]
-    effects: Float[Array, "covariate variable"]
+    loadings: Float[Tensor, "factor variable"]
+    noise_variance: Float[Tensor, "study variable"]
+    logits: Float[Tensor, " factor"]
+    intercepts: Float[Tensor, "study variable"]
+    effects: Float[Tensor, "covariate variable"]
 
 
 class SlabTerms(NamedTuple):
@@ -76,9 +76,7 @@ def maximise_loadings(
     def objective(w: Array) -> Float[Array, " variable"]:
         quadratic = total((problem.gram @ w) * problem.weights[:, None]) + terms.precision * w
         return (
-            w * (problem.linear - quadratic / 2)
-            + terms.barrier * jnp.log(w**2 + 1e-30)
-            - terms.kink * jnp.abs(w)
+            w * (problem.linear - quadratic / 2) + terms.barrier * jnp.log(w**2 + 1e-30) - terms.kink * jnp.abs(w)
         ).sum(0)
 
     curvature = jnp.diagonal(problem.gram, axis1=1, axis2=2).T @ problem.weights + terms.precision
@@ -95,9 +93,7 @@ def maximise_loadings(
         return carry[0] + change, state
 
     zero = jnp.zeros_like(loadings)
-    proposal = (
-        loadings + unit * jax.lax.fori_loop(0, OPTIMIZER_STEPS, descend, (zero, optimizer.init(zero)))[0]
-    )
+    proposal = loadings + unit * jax.lax.fori_loop(0, OPTIMIZER_STEPS, descend, (zero, optimizer.init(zero)))[0]
     improved = jnp.where(objective(proposal) >= objective(loadings), proposal, loadings)
 
     def best(h: Array, precision: Array, linear: Array) -> Array:
@@ -152,9 +148,7 @@ def maximise_means(
         jnp.linalg.eigh(overlap / variance),
     )
     pull = left.T @ (with_scores[:, 1:].sum(0) - effects @ loadings.T / variance) @ right
-    return intercepts, effects + left @ (
-        pull / (left_values[:, None] + right_values + 1e-9)
-    ) @ right.T @ loadings
+    return intercepts, effects + left @ (pull / (left_values[:, None] + right_values + 1e-9)) @ right.T @ loadings
 
 
 @dataclass(frozen=True)
@@ -168,9 +162,7 @@ class MomssEM(Kernel):
     seed: int = field(default=0, compare=False)
     start: str = field(default="cv", compare=False)
 
-    def log_prior(
-        self, loadings: Float[Array, "factor variable"], logits: Float[Array, " factor"]
-    ) -> Float[Array, ""]:
+    def log_prior(self, loadings: Float[Array, "factor variable"], logits: Float[Array, " factor"]) -> Float[Array, ""]:
         """The log prior of the loadings, with the indicators summed out."""
         return jnp.logaddexp(*self.model.components(loadings, logits[:, None])).sum()
 
@@ -183,10 +175,7 @@ class MomssEM(Kernel):
         """The log posterior at `now`, up to a constant, and the parameters after one iteration."""
         model, expectation = self.model, self.expect(now, stats)
         value = expectation.log_likelihood + self.log_prior(now.loadings, now.logits)
-        value += (
-            model.inclusion_prior().log_prob(now.logits).sum()
-            + self.noise.log_prior(now.noise_variance).sum()
-        )
+        value += model.inclusion_prior().log_prob(now.logits).sum() + self.noise.log_prior(now.noise_variance).sum()
         value -= ((now.intercepts**2).sum() + (now.effects**2).sum()) / (2 * model.effect_variance)
         # The means take an E-step of their own, so that each step starts from an exact expectation.
         intercepts, effects = maximise_means(model.effect_variance, now, stats, expectation)
@@ -223,9 +212,7 @@ class MomssEM(Kernel):
         draw = variables * (2 * factors + 2 * studies + problem.design.root.shape[2])
         return Footprint(
             draw,
-            12 * studies * factors * variables
-            + 6 * problem.root.size
-            + 4 * factors * problem.loose.values.size,
+            12 * studies * factors * variables + 6 * problem.root.size + 4 * factors * problem.loose.values.size,
         )
 
     def init(self, problem: Statistics, data: Prepared, rng: np.random.Generator) -> Parameters:
@@ -272,26 +259,18 @@ def find_mode(kernel: MomssEM, data: Prepared, iterations: int) -> tuple[em.Asce
     effects = data.effects * data.design_scales[:, None] / data.scales
     strong = min(factors, strong_factors(stats, effects))
 
-    def climb(
-        start: Parameters, train: Statistics, test: Statistics, limit: int
-    ) -> tuple[em.Ascent, Sites, Array]:
+    def climb(start: Parameters, train: Statistics, test: Statistics, limit: int) -> tuple[em.Ascent, Sites, Array]:
         arguments = to_device((start, train, test, np.int32(limit)))
-        return jax.device_get(
-            compiled(_ascend, (kernel, max(iterations, ITERATIONS)), *arguments)(*arguments)
-        )
+        return jax.device_get(compiled(_ascend, (kernel, max(iterations, ITERATIONS)), *arguments)(*arguments))
 
     def starts(train: Statistics, effects: np.ndarray) -> dict[str, Parameters]:
         loadings, noise = eigen_start(train, effects, factors)
-        plain = Parameters(
-            loadings, kernel.noise.feasible(noise), np.zeros(factors), np.zeros_like(noise), effects
-        )
+        plain = Parameters(loadings, kernel.noise.feasible(noise), np.zeros(factors), np.zeros_like(noise), effects)
         return {"plain": plain, "varimax": rotated(plain, varimax(loadings[:strong].T, restarts=1))}
 
     def rotated(start: Parameters, rotation: np.ndarray) -> Parameters:
         return start._replace(
-            loadings=np.vstack(
-                [rotation.T @ start.loadings[: len(rotation)], start.loadings[len(rotation) :]]
-            )
+            loadings=np.vstack([rotation.T @ start.loadings[: len(rotation)], start.loadings[len(rotation) :]])
         )
 
     choice = kernel.start
@@ -305,7 +284,7 @@ def find_mode(kernel: MomssEM, data: Prepared, iterations: int) -> tuple[em.Asce
     if strong > 1:
         rival = rotated(start, sparsest(start.loadings[:strong].T, kernel.model.spike_variance, rng))
         ends = [climb(one, stats, stats, TRIAL_ITERATIONS)[0] for one in (start, rival)]
-        sparse = bool(ends[1].trace[ends[1].count - 1] > ends[0].trace[ends[0].count - 1])
+        sparse = bool(ends[1].trace[ends[1].length - 1] > ends[0].trace[ends[0].length - 1])
         start = rival if sparse else start
     ascent, sites, _ = climb(start, stats, stats, iterations)
     return ascent, sites, {"start": choice, "start_rotated_to_sparsity": sparse}
@@ -314,7 +293,7 @@ def find_mode(kernel: MomssEM, data: Prepared, iterations: int) -> tuple[em.Asce
 def _estimate(kernel: MomssEM, data: Prepared, settings: Settings) -> Result:
     check_memory(0, 8 * kernel.footprint(data.stats).working)
     ascent, sites, facts = find_mode(kernel, data, settings.iterations or ITERATIONS)
-    result = point_result(dict(sites), np.array(ascent.trace)[: int(ascent.count)], bool(ascent.converged))
+    result = point_result(dict(sites), np.array(ascent.trace)[: int(ascent.length)], bool(ascent.converged))
     result.facts |= facts
     return result
 

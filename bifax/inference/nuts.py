@@ -62,26 +62,18 @@ class NutsKernel(Kernel):
 
     def init(self, problem: Any, data: Prepared, rng: np.random.Generator) -> Any:
         values = self.native.start_sites(self.native.init(problem, data, rng), problem)
-        return self._initial_state(
-            jax.random.PRNGKey(rng.integers(2**31)), jax.tree.map(jnp.asarray, dict(values))
-        )
+        return self._initial_state(jax.random.PRNGKey(rng.integers(2**31)), jax.tree.map(jnp.asarray, dict(values)))
 
     @partial(jax.jit, static_argnums=0)
     def _initial_state(self, key: Array, values: Sites) -> Any:
-        start = initialize_model(
-            key, self.program, init_strategy=_start_at(values=values), model_args=(self.data,)
-        )
+        start = initialize_model(key, self.program, init_strategy=_start_at(values=values), model_args=(self.data,))
         return _without_keys(self._hmc[0](start.param_info, self.warmup, step_size=0.05, rng_key=key))
 
-    def step(
-        self, key: Key[Array, ""], state: Any, problem: Any, adapting: Bool[Array, ""]
-    ) -> tuple[Any, Sites]:
+    def step(self, key: Key[Array, ""], state: Any, problem: Any, adapting: Bool[Array, ""]) -> tuple[Any, Sites]:
         # NumPyro keeps the schedule in a closure, which is filled by making a state.
         self._hmc[0](state.z, self.warmup, step_size=0.05, rng_key=key)
         keys = jax.random.split(key)
-        moved = self._hmc[1](
-            state._replace(rng_key=keys[0], adapt_state=state.adapt_state._replace(rng_key=keys[1]))
-        )
+        moved = self._hmc[1](state._replace(rng_key=keys[0], adapt_state=state.adapt_state._replace(rng_key=keys[1])))
         values = (
             moved.diverging,
             moved.accept_prob,
@@ -95,9 +87,7 @@ class NutsKernel(Kernel):
     def _native_state(self, state: Any, problem: Any) -> Any:
         sites = constrain_fn(self.program, (self.data,), {}, state.z, return_deterministic=True)
         # A start of zero density would leave the chain where it is, so let the runner's check see it.
-        sites["noise_variance"] = jnp.where(
-            jnp.isfinite(state.potential_energy), sites["noise_variance"], jnp.nan
-        )
+        sites["noise_variance"] = jnp.where(jnp.isfinite(state.potential_energy), sites["noise_variance"], jnp.nan)
         return self.native.from_sites(sites, problem)
 
     def record(self, state: Any, problem: Any) -> Sites:
@@ -143,15 +133,11 @@ def user_kernel(program: Callable[[Prepared], Any], data: Prepared, warmup: int)
     """Check a user's program, and wrap it."""
     with handlers.trace() as trace, handlers.seed(rng_seed=0):
         program(data)
-    sites = {
-        name: site for name, site in trace.items() if site["type"] in ("sample", "deterministic", "param")
-    }
+    sites = {name: site for name, site in trace.items() if site["type"] in ("sample", "deterministic", "param")}
     latent = {name: site for name, site in sites.items() if not site.get("is_observed")}
     for name, site in latent.items():
         if site["type"] == "param" or (site["type"] == "sample" and site["fn"].support.is_discrete):
-            raise InputError(
-                f"NUTS needs continuous random sites, but {name!r} is discrete or a numpyro.param."
-            )
+            raise InputError(f"NUTS needs continuous random sites, but {name!r} is discrete or a numpyro.param.")
     if "noise_variance" not in latent or not {"shared_loadings", "specific_loadings"} & set(latent):
         raise InputError(
             "The program must record 'noise_variance', and 'shared_loadings' or 'specific_loadings' or both. "
@@ -168,8 +154,6 @@ def user_kernel(program: Callable[[Prepared], Any], data: Prepared, warmup: int)
             "noise_variance": [(studies, variables), (variables,)],
         }[name]
         if shape not in wanted:
-            raise InputError(
-                f"The site {name!r} has shape {shape}, but with these data it must be {wanted[0]}."
-            )
+            raise InputError(f"The site {name!r} has shape {shape}, but with these data it must be {wanted[0]}.")
     size = sum(jnp.size(site["value"]) for site in latent.values()) + studies * variables
     return NutsKernel(Traced(program, data), data, warmup, UserProgram(size))

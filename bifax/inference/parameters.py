@@ -15,9 +15,7 @@ class Factors(NamedTuple):
     specific: Float[Tensor, "study own variable"]
     noise_variance: Float[Tensor, "#study variable"]
 
-    def joined(
-        self, active: Float[Array, "study factor"] | None = None
-    ) -> Float[Array, "study factor variable"]:
+    def joined(self, active: Float[Array, "study factor"] | None = None) -> Float[Array, "study factor variable"]:
         """All loadings of each study, zero for the factors that it does not have."""
         shared = jnp.broadcast_to(self.shared, (len(self.specific), *self.shared.shape))
         loadings = jnp.concatenate([shared, self.specific], 1)

@@ -33,19 +33,19 @@ class PFAProblem(NamedTuple):
     """The usual problem, and for each perturbed study an orthogonal basis and the root in that basis."""
 
     base: Problem
-    basis: Float[Array, "perturbed variable variable"]
-    root: Float[Array, "perturbed row variable"]
+    basis: Float[Tensor, "perturbed variable variable"]
+    root: Float[Tensor, "perturbed row variable"]
 
 
 class PFAState(NamedTuple):
     """The loadings in `base` are Phi V^1/2. `matrices` holds Q_s basis_s, and `inverses` its inverse transposed."""
 
     base: GibbsState
-    factor_variance: Float[Array, " factor"]
-    alpha: Float[Array, ""]
-    matrices: Float[Array, "perturbed variable variable"]
-    inverses: Float[Array, "perturbed variable variable"]
-    age: Array
+    factor_variance: Float[Tensor, " factor"]
+    alpha: Float[Tensor, ""]
+    matrices: Float[Tensor, "perturbed variable variable"]
+    inverses: Float[Tensor, "perturbed variable variable"]
+    age: Tensor
 
 
 @dataclass(frozen=True)
@@ -68,25 +68,19 @@ class PFAKernel(FactorGibbs):
     def arrange(self, data: Prepared) -> PFAProblem:  # type: ignore[override]
         root = data.stats.root[self.others]
         basis = (
-            np.linalg.eigh(root.mT @ root)[1]
-            if self.fixed_basis
-            else np.tile(np.eye(root.shape[2]), (len(root), 1, 1))
+            np.linalg.eigh(root.mT @ root)[1] if self.fixed_basis else np.tile(np.eye(root.shape[2]), (len(root), 1, 1))
         )
         return PFAProblem(Problem(data.stats, np.ones((len(self.sizes), self.width))), basis, root @ basis)
 
     def footprint(self, problem: PFAProblem) -> Footprint:  # type: ignore[override]
         base, (studies, variables) = super().footprint(problem.base), problem.base.stats.measured.shape
         square = studies * variables**2
-        return Footprint(
-            base.draw + studies * variables * self.width + 100, base.working + 22 * square, square
-        )
+        return Footprint(base.draw + studies * variables * self.width + 100, base.working + 22 * square, square)
 
     def init(self, problem: PFAProblem, data: Prepared, rng: np.random.Generator) -> PFAState:  # type: ignore[override]
         factors = two_blocks(problem.base, data, self.width, True, rng)
         variance = np.full(self.width, FACTOR_VARIANCE_PRIOR[1] / FACTOR_VARIANCE_PRIOR[0])
-        unscaled = self.state_at(
-            factors._replace(shared=factors.shared / np.sqrt(variance)[:, None]), problem.base
-        )
+        unscaled = self.state_at(factors._replace(shared=factors.shared / np.sqrt(variance)[:, None]), problem.base)
         base = unscaled._replace(factors=unscaled.factors._replace(shared=factors.shared))
         # The noise that a random Q adds to a variable is about alpha P.
         alpha = self.alpha or rng.uniform(0.05, 0.2) / len(data.variables)
@@ -98,9 +92,7 @@ class PFAKernel(FactorGibbs):
             jnp.asarray(sites.get("alpha", self.alpha or 1.0), float),
         )
         base = super().from_sites(sites, problem.base)
-        return PFAState(
-            base, sites["factor_variance"], alpha, matrices, jnp.linalg.inv(matrices).mT, jnp.int32(0)
-        )
+        return PFAState(base, sites["factor_variance"], alpha, matrices, jnp.linalg.inv(matrices).mT, jnp.int32(0))
 
     def start_sites(self, state: PFAState, problem: PFAProblem) -> Sites:  # type: ignore[override]
         return {
@@ -125,9 +117,7 @@ class PFAKernel(FactorGibbs):
         alpha = self.draw_alpha(keys[3], matrices - problem.basis)
 
         precision = prior.precision / state.factor_variance[:, None]
-        factors = self.draw_factors(
-            keys[4], factors, perturbed, problem.base.active, precision, absent.precision
-        )
+        factors = self.draw_factors(keys[4], factors, perturbed, problem.base.active, precision, absent.precision)
         shape, rate = FACTOR_VARIANCE_PRIOR
         gammas = variates.gamma(keys[5], shape + stats.root.shape[2] / 2, (self.width,))
         variance = (rate + (prior.precision * factors.shared**2).sum(1) / 2) / gammas
@@ -253,6 +243,11 @@ def build(model: PFA, data: Prepared, batched: bool = False) -> PFAKernel:
 
 class PFARecipe(Recipe):
     """Adds the `perturbations` group, in the data's units."""
+
+    def sweeps(self, data: Prepared) -> int:
+        """A sweep costs P^3 per perturbed study, so large problems get shorter chains."""
+        studies, variables = data.shape
+        return int(np.clip(4e11 // (max(studies - 1, 1) * variables**3), 100, super().sweeps(data)))
 
     def infer(self, model: Any, data: Prepared, settings: Settings) -> Result:
         result = super().infer(model, data, settings)

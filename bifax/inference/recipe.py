@@ -28,6 +28,10 @@ class Recipe:
     build: Callable[[Any, Prepared, bool], Any]
     methods: tuple[str, ...] = ("gibbs", "nuts", "map")
 
+    def sweeps(self, data: Prepared) -> int:
+        """The default of both `warmup` and `draws`."""
+        return Settings.draws
+
     def infer(self, model: Any, data: Prepared, settings: Settings) -> Result:
         """Fit a resolved model. A model with more to do before or after overrides this."""
         kernel = self.build(model, data, settings.accelerated)

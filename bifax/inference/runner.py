@@ -76,9 +76,7 @@ def _on_threads(lanes: list[Lane], output: _Output, update: Callable[[int], Any]
             stop.set()
 
 
-def _on_executor(
-    lanes: list[Lane], output: _Output, update: Callable[[int], Any], executor: Any
-) -> list[Harvest]:
+def _on_executor(lanes: list[Lane], output: _Output, update: Callable[[int], Any], executor: Any) -> list[Harvest]:
     futures, harvests = [executor.submit(Lane.run, lane) for lane in lanes], []
     try:
         for lane, future in zip(lanes, futures, strict=True):
@@ -97,9 +95,7 @@ def _on_executor(
 
 def _gather_snapshots(result: Result, lanes: list[Lane], harvests: list[Harvest], kept: int) -> None:
     every, positions = lanes[0].plan.snapshot_every, lanes[0].stored_positions()
-    taken = sum(
-        len(lane.chains) * (harvest.kept // every) for lane, harvest in zip(lanes, harvests, strict=True)
-    )
+    taken = sum(len(lane.chains) * (harvest.kept // every) for lane, harvest in zip(lanes, harvests, strict=True))
     if not taken:
         raise KeyboardInterrupt
     result.snapshot_means = jax.tree.map(
@@ -114,9 +110,7 @@ def _gather_snapshots(result: Result, lanes: list[Lane], harvests: list[Harvest]
     }
 
 
-def sample(
-    kernel: Kernel, data: Prepared, settings: Settings, stage: int = 0, label: str = "sampling"
-) -> Result:
+def sample(kernel: Kernel, data: Prepared, settings: Settings, stage: int = 0, label: str = "sampling") -> Result:
     """Run the chains. After Ctrl-C it returns the draws that the chains all have, marked as partial.
 
     `stage` separates the random streams and the checkpoint files of a fit that samples more than once.
@@ -128,9 +122,7 @@ def sample(
         for i, chains in enumerate(_groups(settings))
     ]
     output, sweeps = _Output(settings.chains, plan.kept), settings.warmup + plan.kept * plan.thin
-    with tqdm(
-        total=settings.chains * sweeps, desc=label, unit=" sweeps", disable=not settings.progress
-    ) as bar:
+    with tqdm(total=settings.chains * sweeps, desc=label, unit=" sweeps", disable=not settings.progress) as bar:
         if settings.executor is None:
             harvests = _on_threads(lanes, output, bar.update)
         else:
@@ -144,12 +136,8 @@ def sample(
         min(harvest.kept for harvest in harvests),
     )
     partial_run = kept < plan.kept or len(chains) < settings.chains
-    draws, totals = (
-        jax.tree.map(lambda x: x[chains, :kept], output.records) if partial_run else output.records
-    )
-    statistics = {
-        name: total > 0 if name == "diverging" else total / plan.thin for name, total in totals.items()
-    }
+    draws, totals = jax.tree.map(lambda x: x[chains, :kept], output.records) if partial_run else output.records
+    statistics = {name: total > 0 if name == "diverging" else total / plan.thin for name, total in totals.items()}
     facts = {
         "thin": plan.thin,
         "partial": partial_run,

@@ -75,9 +75,7 @@ def describe(value: Any) -> Any:
     """Plain data that identifies a model or a setting, and is the same in another process."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return (
-            np.asarray(value).tolist()
-            if value.size < 1000
-            else hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
+            np.asarray(value).tolist() if value.size < 1000 else hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
         )
     if value is None or isinstance(value, bool | int | float | str):
         return value

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.prepare import Prepared
-from bifax.data.statistics import Statistics
+from bifax.data.statistics import Statistics, Tensor
 from bifax.inference.gibbs import FactorGibbs, GibbsState, hmc_statistics
 from bifax.inference.kernel import Footprint, Problem, Sites
 from bifax.inference.parameters import Factors
@@ -23,10 +23,11 @@ from bifax.inference.steps import ridges
 from bifax.inference.steps.hmc import HMCInfo, Tuning, hmc_step, initial_tuning
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.scores import ScoreMoments, draw_moments
-from bifax.inference.steps.shrinkage import prior_step
+from bifax.inference.steps.shrinkage import DirichletLaplaceStep, prior_step
 from bifax.models.base import size_mask
 from bifax.models.likelihood import score_posterior
 from bifax.models.sufa import SUFA
+from bifax.rotations import sparsest
 
 LEAPFROGS = 12
 
@@ -35,7 +36,7 @@ class SUFAState(NamedTuple):
     """The state of the shared block, each A_s', and HMC's tuning."""
 
     base: GibbsState
-    subspaces: Float[Array, "study own shared"]
+    subspaces: Float[Tensor, "study own shared"]
     tuning: Tuning
 
 
@@ -54,9 +55,10 @@ class SUFAKernel(FactorGibbs):
         return footprint._replace(draw=footprint.draw + len(self.sizes) * max(self.sizes) * self.width)
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> SUFAState:  # type: ignore[override]
-        factors = two_blocks(
-            problem._replace(active=problem.active[:, : self.width]), data, self.width, True, rng
-        )
+        factors = two_blocks(problem._replace(active=problem.active[:, : self.width]), data, self.width, True, rng)
+        if isinstance(self.shared, DirichletLaplaceStep):  # its posterior is near the sparsest rotation
+            strong = factors.shared[: len(data.spectrum.pooled.loadings)]
+            strong[:] = sparsest(strong.T, 0.005, rng).T @ strong if len(strong) > 1 else strong
         subspaces = 0.1 * rng.standard_normal((len(self.sizes), max(self.sizes), self.width))
         return SUFAState(self.state_at(factors, problem), subspaces, initial_tuning(subspaces.size))
 
@@ -83,17 +85,13 @@ class SUFAKernel(FactorGibbs):
         subspaces, tuning, info = self.draw_subspaces(keys[2], state, stats, adapting)
 
         factors, own = base.factors, subspaces * size_mask(self.sizes)[..., None]
-        both = draw_moments(
-            keys[3], stats, self._with_specific(factors, own).joined(), factors.noise_variance
-        )
+        both = draw_moments(keys[3], stats, self._with_specific(factors, own).joined(), factors.noise_variance)
         combine = jnp.concatenate(
             [jnp.broadcast_to(jnp.eye(self.width), (len(own), self.width, self.width)), own.mT], 2
         )
         moments = ScoreMoments(combine @ both.gram @ combine.mT, combine @ both.cross)
         factors = self.draw_loadings(keys[4], factors, stats, moments, prior.precision, absent.precision)
-        noise = self.noise.draw(
-            keys[5], factors.noise_variance, *self.noise.evidence(stats, moments, factors.joined())
-        )
+        noise = self.noise.draw(keys[5], factors.noise_variance, *self.noise.evidence(stats, moments, factors.joined()))
         factors = factors._replace(noise_variance=noise)
         if self.ridges:
             gram = both.gram[:, : self.width, : self.width].sum(0)
@@ -113,9 +111,7 @@ class SUFAKernel(FactorGibbs):
         -N/2 log|I + A'HA| + tr((I + A'HA)^-1 A'CA) / 2.
         """
         factors, mask = state.base.factors, size_mask(self.sizes)[..., None]
-        posterior = jax.vmap(score_posterior)(
-            stats.root, factors.joined(), stats.measured / factors.noise_variance
-        )
+        posterior = jax.vmap(score_posterior)(stats.root, factors.joined(), stats.measured / factors.noise_variance)
         scores = posterior.root.mT @ posterior.projections
         overlap, spread = jnp.eye(self.width) - posterior.root.mT @ posterior.root, scores @ scores.mT
 
@@ -124,9 +120,7 @@ class SUFAKernel(FactorGibbs):
             inner, outer = jnp.eye(own.shape[1]) + own @ overlap @ own.mT, own @ spread @ own.mT
             return _subspace_likelihood(inner, outer, stats.dof) - (position**2).sum() / (2 * self.scale**2)
 
-        position, tuning, info = hmc_step(
-            key, log_density, state.subspaces.ravel(), state.tuning, adapting, LEAPFROGS
-        )
+        position, tuning, info = hmc_step(key, log_density, state.subspaces.ravel(), state.tuning, adapting, LEAPFROGS)
         return position.reshape(state.subspaces.shape), tuning, info
 
     def move_subspace_ridges(
@@ -147,9 +141,9 @@ class SUFAKernel(FactorGibbs):
             jnp.pad(precision, ((0, 0), (0, self.width))),
         )
         tracked, gram = ridges.shear(keys[0], tracked, precision_or_none, gram, jnp.ones(gram.shape, bool))
-        tracked *= ridges.draw_scales(
-            keys[1], (precision_or_none * tracked**2).sum(1), jnp.diag(gram), rows, size
-        )[:, None]
+        tracked *= ridges.draw_scales(keys[1], (precision_or_none * tracked**2).sum(1), jnp.diag(gram), rows, size)[
+            :, None
+        ]
         extra = jnp.linalg.solve(tracked[:, size:].T, extra.T).T
         return factors._replace(shared=tracked[:, :size]), extra.reshape(subspaces.shape)
 
@@ -168,12 +162,8 @@ def _subspace_likelihood(
 
 def _subspace_terms(inner: Array, outer: Array, rows: Array) -> tuple[Array, Array]:
     factor = jax.lax.linalg.cholesky(inner, symmetrize_input=False)
-    inverse = jax.scipy.linalg.cho_solve(
-        (factor, True), jnp.broadcast_to(jnp.eye(inner.shape[1]), inner.shape)
-    )
-    return (inverse * outer).sum() / 2 - rows @ jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(
-        1
-    ), inverse
+    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.broadcast_to(jnp.eye(inner.shape[1]), inner.shape))
+    return (inverse * outer).sum() / 2 - rows @ jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(1), inverse
 
 
 @_subspace_likelihood.defjvp

@@ -1,6 +1,6 @@
 """Tetris: sample the sharing matrix, choose one, and refit with it fixed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.prepare import Prepared
-from bifax.data.statistics import total_dof
+from bifax.data.spectrum import margin
+from bifax.data.statistics import Tensor, total_dof
 from bifax.errors import InputError
 from bifax.inference.gibbs import FactorGibbs, GibbsState, hmc_statistics
 from bifax.inference.kernel import Footprint, Problem, Sites
@@ -19,7 +20,7 @@ from bifax.inference.recipe import Recipe
 from bifax.inference.runner import sample
 from bifax.inference.search import consensus
 from bifax.inference.search.blocks import padded
-from bifax.inference.search.patterns import find_pattern, fit_pattern
+from bifax.inference.search.patterns import find_pattern, fit_pattern, with_candidates
 from bifax.inference.search.structure import Landscape, Structure
 from bifax.inference.settings import Result, Settings
 from bifax.inference.steps.noise import NoiseStep
@@ -28,6 +29,8 @@ from bifax.inference.steps.shrinkage import prior_step
 from bifax.models.tetris import Tetris
 
 JUMPS = ("births", "deaths", "splits", "merges")
+#: A factor counts when it is this many times stronger than the weakest that could be detected.
+NEGLIGIBLE = 3.3
 
 
 def _factors(structure: Structure, width: int, rng: np.random.Generator) -> Factors:
@@ -43,7 +46,8 @@ def _factors(structure: Structure, width: int, rng: np.random.Generator) -> Fact
 class FixedTetris(FactorGibbs):
     """The shared-block sampler, with each factor switched off in the studies that lack it."""
 
-    sharing: tuple[tuple[bool, ...], ...] = ()
+    # The pattern reaches the sweep as data, so patterns of one size share compiled code.
+    sharing: tuple[tuple[bool, ...], ...] = field(default=(), compare=False)
 
     def arrange(self, data: Prepared) -> Problem:
         return Problem(data.stats, np.array(self.sharing, float))
@@ -55,9 +59,7 @@ class FixedTetris(FactorGibbs):
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
         landscape = Landscape(problem.stats)
-        structure = fit_pattern(
-            landscape, find_pattern(landscape, data, 2 * self.width, rng), np.array(self.sharing).T
-        )
+        structure = fit_pattern(landscape, find_pattern(landscape, data, 2 * self.width, rng), np.array(self.sharing).T)
         return self.state_at(_factors(structure, self.width, rng), problem)
 
     def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
@@ -71,7 +73,7 @@ class TetrisState(NamedTuple):
     """The factors and T."""
 
     base: GibbsState
-    sharing: Float[Array, "study factor"]
+    sharing: Float[Tensor, "study factor"]
 
 
 @dataclass(frozen=True)
@@ -89,13 +91,14 @@ class TetrisKernel(FactorGibbs):
         return Footprint(2 * problem.active.size, 2 * super().footprint(problem).working)
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> TetrisState:  # type: ignore[override]
-        pattern, loadings, noise, _ = find_pattern(Landscape(problem.stats), data, self.width, rng)
+        landscape = Landscape(problem.stats)
+        pattern, loadings, noise, _ = with_candidates(
+            landscape, find_pattern(landscape, data, self.width, rng), self.width
+        )
         order = np.argsort(-(loadings**2).sum(1))  # the MGPS expects the strong factors first
         sharing = np.pad(1.0 * pattern[order].T, ((0, 0), (0, self.width - len(order))))
         return TetrisState(
-            self.state_at(
-                _factors(Structure(pattern[order], loadings[order], noise), self.width, rng), problem
-            ),
+            self.state_at(_factors(Structure(pattern[order], loadings[order], noise), self.width, rng), problem),
             sharing,
         )
 
@@ -121,9 +124,7 @@ class TetrisKernel(FactorGibbs):
             self.column_prior,
         )
         sharing = (
-            flip_entries(keys[3], columns, stats, weights, self.column_prior)
-            if self.flips
-            else columns.sharing
+            flip_entries(keys[3], columns, stats, weights, self.column_prior) if self.flips else columns.sharing
         ).T
         factors = self.draw_factors(
             keys[4],
@@ -137,7 +138,7 @@ class TetrisKernel(FactorGibbs):
         return TetrisState(GibbsState(factors, prior.state, (), imputation), sharing), info
 
     def record(self, state: TetrisState, problem: Problem) -> Sites:  # type: ignore[override]
-        """T, and each factor's strength against the noise, in units of what pure noise can reach.
+        """T, and each factor's strength against the noise, in units of the least that counts.
 
         A factor counts only for what it adds to the earlier factors of the same studies, since two such
         columns can hold one factor between them.
@@ -149,9 +150,10 @@ class TetrisKernel(FactorGibbs):
         same = (sharing[:, :, None] == sharing[:, None]).all(0)
         overlap = white @ white.T * same
         strength = jnp.diag(jnp.linalg.cholesky(overlap + jnp.diag(1e-5 * jnp.diag(overlap) + 1e-9))) ** 2
-        ratio = loadings.shape[1] / rows[:, 0]
-        # A draw holds posterior noise of about `ratio` on top of the mean that `noise_edge` bounds.
-        return {"sharing": sharing, "strength": strength / (2 * ratio + 2 * jnp.sqrt(ratio))}
+        terms = jax.lax.top_k(white**2, 2)[0]  # a factor of one variable is just its noise
+        strength = (strength - terms[:, 0] + terms[:, 1]) / margin(loadings.shape[1])
+        # Data cannot tell a factor weaker than sqrt(P / N) from none (Baik, Ben Arous and Peche, 2005).
+        return {"sharing": sharing, "strength": strength / (NEGLIGIBLE * jnp.sqrt(loadings.shape[1] / rows[:, 0]))}
 
 
 def build(model: Tetris, data: Prepared, batched: bool = False) -> FactorGibbs:

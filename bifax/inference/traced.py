@@ -23,9 +23,7 @@ class Traced:
             with handlers.trace() as trace, handlers.seed(rng_seed=0):
                 result = function(*arguments)
             densities = {
-                name: site["fn"].log_prob(site["value"])
-                for name, site in trace.items()
-                if site["type"] == "sample"
+                name: site["fn"].log_prob(site["value"]) for name, site in trace.items() if site["type"] == "sample"
             }
             return result, densities, {name: site["value"] for name, site in trace.items()}
 
@@ -34,11 +32,7 @@ class Traced:
         self.fingerprint = re.sub("0x[0-9a-f]+", "", str(traced)), tuple(outputs[2]), constants
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Traced)
-            and self.function == other.function
-            and self.fingerprint == other.fingerprint
-        )
+        return isinstance(other, Traced) and self.function == other.function and self.fingerprint == other.fingerprint
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)

@@ -64,8 +64,6 @@ class BMSFA(Model):
     def program(self, data: Prepared, observed: bool) -> None:
         variables = len(data.variables)
         shared = draw_loadings("shared_loadings", "shared", self.prior, (variables, self.shared))
-        specific = (
-            draw_specific(self.specific_prior, variables, self.specific) if any(self.specific) else None
-        )
+        specific = draw_specific(self.specific_prior, variables, self.specific) if any(self.specific) else None
         noise_variance = draw_noise(self.noise, data.shape, tied=False)
         observe(data, shared, specific, noise_variance, observed)

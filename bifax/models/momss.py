@@ -69,15 +69,11 @@ class MOMSS(Model):
         intercepts = numpyro.sample("intercepts", coefficient.expand(data.shape).to_event(2))
         effects = jnp.zeros((0, variables))
         if covariates:
-            effects = numpyro.sample(
-                "covariate_effects", coefficient.expand((covariates, variables)).to_event(2)
-            )
+            effects = numpyro.sample("covariate_effects", coefficient.expand((covariates, variables)).to_event(2))
 
         loadings = join_blocks(studies, shared, None)
         if observed:
-            numpyro.factor(
-                "y", log_likelihood(remove_means(data.stats, intercepts, effects), loadings, noise_variance)
-            )
+            numpyro.factor("y", log_likelihood(remove_means(data.stats, intercepts, effects), loadings, noise_variance))
             return
         for s, name in enumerate(data.names):  # new rows have their study's average covariates
             centred = draw_rows(f"centred_{name}", int(data.sizes[s]), loadings[s], noise_variance[s])
@@ -87,9 +83,7 @@ class MOMSS(Model):
         """zeta_k ~ Beta(1 / k, 1), on the logit scale, where the mode is never at 0 or 1."""
         return LogitBeta(1 / np.arange(1, self.factors + 1))
 
-    def components(
-        self, loadings: Float[Tensor, "*shape"], logits: Float[Tensor, "#*shape"]
-    ) -> tuple[Array, Array]:
+    def components(self, loadings: Float[Tensor, "*shape"], logits: Float[Tensor, "#*shape"]) -> tuple[Array, Array]:
         """log((1 - zeta) spike(phi)) and log(zeta slab(phi))."""
 
         def normal(variance: float) -> Array:
@@ -103,9 +97,7 @@ class MOMSS(Model):
             slab = -jnp.abs(loadings) / self.laplace_scale - float(np.log(2 * self.laplace_scale))
         return jax.nn.log_sigmoid(-logits) + normal(self.spike_variance), jax.nn.log_sigmoid(logits) + slab
 
-    def inclusion_probability(
-        self, loadings: Float[Tensor, "*shape"], logits: Float[Tensor, "#*shape"]
-    ) -> Array:
+    def inclusion_probability(self, loadings: Float[Tensor, "*shape"], logits: Float[Tensor, "#*shape"]) -> Array:
         """The probability that each loading came from the slab."""
         spike, slab = self.components(loadings, logits)
         return jax.nn.sigmoid(slab - spike)

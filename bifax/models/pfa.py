@@ -67,9 +67,7 @@ class PFA(Model):
         reference = data.names[0] if self.reference is None else str(self.reference)
         if reference not in data.names:
             raise InputError(f"The reference {reference!r} is not a study. Studies: {listing(data.names)}.")
-        factors = self.factors or with_room(
-            max(rough_shared(data), int(np.median(data.spectrum.counts))), data
-        )
+        factors = self.factors or with_room(max(rough_shared(data), int(np.median(data.spectrum.counts))), data)
         check_capacity("factors", factors, data)
         return replace(self, factors=factors, reference=reference)
 
@@ -84,9 +82,7 @@ class PFA(Model):
         perturbations = jnp.eye(variables)[None]
         if studies > 1:
             alpha = self.alpha or numpyro.sample("alpha", dist.InverseGamma(*ALPHA_PRIOR))
-            entries = dist.Normal(jnp.eye(variables), jnp.sqrt(alpha)).expand(
-                (studies - 1, variables, variables)
-            )
+            entries = dist.Normal(jnp.eye(variables), jnp.sqrt(alpha)).expand((studies - 1, variables, variables))
             others = numpyro.sample("perturbations", entries.to_event(3))
             perturbations = jnp.insert(others, data.names.index(self.reference), jnp.eye(variables), 0)
 
@@ -107,9 +103,7 @@ def _complete(stats: Statistics) -> Statistics:
         return stats
     gaps = np.nonzero(stats.loose.missing)
     values = jnp.asarray(stats.loose.values).at[gaps].set(flat_site("missing_values", gaps[0].shape))
-    return stats._replace(
-        loose=stats.loose._replace(values=values, missing=np.zeros_like(stats.loose.missing))
-    )
+    return stats._replace(loose=stats.loose._replace(values=values, missing=np.zeros_like(stats.loose.missing)))
 
 
 def perturb(stats: Statistics, perturbations: Float[Array, "study variable variable"]) -> Statistics:

@@ -46,9 +46,7 @@ class MGPS(BuiltInPrior):
 
     def __call__(self, name: str, shape: tuple[int, int]) -> Float[Array, "variable factor"]:
         delta = numpyro.sample(f"{name}_delta", dist.Gamma(self.concentrations(shape[1]), 1.0).to_event(1))
-        local = numpyro.sample(
-            f"{name}_local", dist.Gamma(self.df / 2, self.df / 2).expand(shape).to_event(2)
-        )
+        local = numpyro.sample(f"{name}_local", dist.Gamma(self.df / 2, self.df / 2).expand(shape).to_event(2))
         return (local * jnp.cumprod(delta)) ** -0.5
 
 

@@ -79,9 +79,7 @@ class SUFA(Model):
         specific = None
         if any(self.specific):
             shape = (len(data.names), self.shared, max(self.specific))
-            subspaces = numpyro.sample(
-                "subspaces", dist.Normal(0.0, self.subspace_scale).expand(shape).to_event(3)
-            )
+            subspaces = numpyro.sample("subspaces", dist.Normal(0.0, self.subspace_scale).expand(shape).to_event(3))
             own = subspaces * size_mask(self.specific)[:, None]
             specific = numpyro.deterministic("specific_loadings", shared @ own)
         noise_variance = draw_noise(self.noise, data.shape, tied=True)

@@ -69,9 +69,7 @@ class Tetris(Model):
         if self.factors not in (None, len(self.sharing[0])):
             raise InputError(f"factors={self.factors}, but sharing has {len(self.sharing[0])} columns.")
         if self.alpha is not None or self.beta != 1:
-            raise InputError(
-                "alpha and beta are the prior of the sharing matrix, so they do not go with sharing=."
-            )
+            raise InputError("alpha and beta are the prior of the sharing matrix, so they do not go with sharing=.")
 
     def resolve(self, data: Prepared) -> Self:
         studies = len(data.names)
@@ -82,9 +80,8 @@ class Tetris(Model):
             order = [(self.sharing.studies or data.names).index(name) for name in data.names]
             return replace(self, factors=len(self.sharing[0]), sharing=np.array(self.sharing)[order])
         most = studies * capacity(data)
-        factors = self.factors or min(
-            most, rough_shared(data) + int((data.spectrum.counts - data.spectrum.common).sum()) + 3
-        )
+        rough = rough_shared(data) + int((data.spectrum.counts - data.spectrum.common).sum())
+        factors = self.factors or min(most, rough + max(3, rough // 4))
         if factors > most:
             raise InputError(f"factors={factors} is more than the data can hold: at most {most}.")
         return replace(self, factors=factors, alpha=self.alpha or 1.25 * studies)
@@ -100,9 +97,7 @@ class Tetris(Model):
             probability = numpyro.sample(
                 "probability", dist.Beta(*self.column_prior).expand((self.factors,)).to_event(1)
             )
-            sharing = numpyro.sample(
-                "sharing", dist.Bernoulli(probability).expand((studies, self.factors)).to_event(2)
-            )
+            sharing = numpyro.sample("sharing", dist.Bernoulli(probability).expand((studies, self.factors)).to_event(2))
         else:
             sharing = np.array(self.sharing)
         loadings = draw_loadings("loadings", "shared", self.prior, (variables, self.factors))

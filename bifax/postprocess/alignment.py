@@ -11,7 +11,7 @@ import xarray as xr
 from jaxtyping import Bool, Float
 from scipy.optimize import linear_sum_assignment
 
-from bifax.data.spectrum import noise_edge
+from bifax.data.spectrum import noise_cut, noise_edge
 from bifax.errors import check_choice
 from bifax.postprocess.container import InferenceData, pack, unpack
 from bifax.postprocess.view import Fit, batches
@@ -47,9 +47,9 @@ class Yardstick(NamedTuple):
         return weighted @ loadings - cross @ np.linalg.solve(inner, cross.T)
 
     def strengths(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
-        """The diagonal of `gram`, less each factor's largest term: a factor of one variable is just its noise."""
-        largest = (loadings**2 / self.noise[:, None]).max(0) if self.within is None else 0
-        return np.diag(self.gram(loadings)) - largest
+        """The diagonal of `gram`, with the largest term cut to the next: a factor of one variable is just its noise."""
+        second, largest = np.sort(loadings**2 / self.noise[:, None], 0)[-2:]
+        return np.diag(self.gram(loadings)) - (largest - second) * (self.within is None)
 
 
 def _turn(draws: np.ndarray, rotations: np.ndarray) -> None:
@@ -58,9 +58,7 @@ def _turn(draws: np.ndarray, rotations: np.ndarray) -> None:
 
 
 def _procrustes(draws: np.ndarray, target: np.ndarray) -> np.ndarray:
-    return np.concatenate(
-        [nearest_orthogonal(draws[part].mT @ target) for part in batches(len(draws), draws[0].size)]
-    )
+    return np.concatenate([nearest_orthogonal(draws[part].mT @ target) for part in batches(len(draws), draws[0].size)])
 
 
 def _reference(pilot: Float[np.ndarray, "draw variable factor"]) -> Float[np.ndarray, "variable factor"]:
@@ -92,9 +90,7 @@ def _varimax_each(draws: np.ndarray, scales: np.ndarray, reference: np.ndarray, 
     identity, parts = np.eye(reference.shape[1]), list(batches(len(draws), draws[0].size))
     turns = np.concatenate([local_varimax(draws[part] / scales, identity, 50) for part in parts])
     if greedy:
-        pivot = np.argsort(np.concatenate([np.linalg.cond(draws[part] / scales) for part in parts]))[
-            len(draws) // 2
-        ]
+        pivot = np.argsort(np.concatenate([np.linalg.cond(draws[part] / scales) for part in parts]))[len(draws) // 2]
         reference = draws[pivot] / scales @ turns[pivot]
     target = reference / scales
     return np.stack(
@@ -136,9 +132,7 @@ def align_block(
     reference = reference[:, np.argsort(-values)]
     count = size
     if yardstick.cut is not None:
-        count = int(
-            (values > (0.05 * (pilot**2).sum() / len(pilot) if rule == "variance" else yardstick.cut)).sum()
-        )
+        count = int((values > (0.05 * (pilot**2).sum() / len(pilot) if rule == "variance" else yardstick.cut)).sum())
     kept = reference[:, :count]
     kept[:] = kept @ np.linalg.eigh(kept.T @ kept)[1]
     if method != "spectral":
@@ -161,16 +155,11 @@ def _order_sparse(fit: Fit, yardstick: Yardstick) -> tuple[np.ndarray, int]:
     return np.broadcast_to(ordering, (len(fit.shared), *ordering.shape)), int(kept.sum())
 
 
-def _cut(variables: int, rows: int) -> float:
-    """The edge of pure noise, and a margin for its fluctuation, which shrinks as P^(-2/3) (Tracy and Widom)."""
-    return float(noise_edge(variables, rows)) * (1 + 8 * variables ** (-2 / 3))
-
-
 def _yardstick(fit: Fit, studies: Bool[np.ndarray, " study"]) -> Yardstick:
     rows = (fit.constant("sizes") - 1) * studies
-    noise = rows.sum() / (rows @ (1 / fit.mean_noise))
+    noise = rows.sum() / (rows @ fit.mean_precision)
     given = fit.settings.get("linked") and fit.settings.get("factors_chosen") != 0
-    return Yardstick(noise, None if given else _cut(len(noise), rows.sum()))
+    return Yardstick(noise, None if given else noise_cut(len(noise), rows.sum(), len(fit.noise) > 1))
 
 
 def _align_shared(fit: Fit, method: str | None, rule: str) -> int:
@@ -195,23 +184,17 @@ def _align_shared(fit: Fit, method: str | None, rule: str) -> int:
 def _align_specific(fit: Fit, method: str, rule: str) -> Bool[np.ndarray, "study factor"]:
     allowed, subspaces = fit.constant("specific_allowed"), fit.draws("subspaces")
     if fit.settings.get("linked"):  # a column is one factor across studies, and turns only with its like
-        blocks = [
-            (pattern, np.flatnonzero((allowed.T == pattern).all(1)))
-            for pattern in np.unique(allowed.T, axis=0)
-        ]
+        blocks = [(pattern, np.flatnonzero((pattern == allowed.T).all(1))) for pattern in np.unique(allowed.T, axis=0)]
     else:
         blocks = [
-            (alone, np.flatnonzero(own))
-            for alone, own in zip(np.eye(len(allowed), dtype=bool), allowed, strict=True)
+            (alone, np.flatnonzero(own)) for alone, own in zip(np.eye(len(allowed), dtype=bool), allowed, strict=True)
         ]
     kept = np.zeros_like(allowed)
     for studies, columns in blocks:
         if not len(columns):
             continue
         members, yardstick = np.flatnonzero(studies), _yardstick(fit, studies)
-        if (
-            subspaces is not None
-        ):  # these lie among the shared factors, whose sampling error is then the noise
+        if subspaces is not None:  # these lie among the shared factors, whose sampling error is then the noise
             shared = fit.shared.mean(0)
             yardstick = Yardstick(
                 yardstick.noise, 1.25 * float(noise_edge(1, fit.constant("sizes")[members[0]] - 1)), shared

@@ -12,7 +12,9 @@ from bifax.postprocess.view import Fit
 REPLICATES, MOST_VARIABLES, MOST_ROWS = 200, 40, 2000
 
 
-def _correlations(rows: Float[np.ndarray, "row variable"], seen: Bool[np.ndarray, "row variable"]) -> Float[np.ndarray, " pair"]:
+def _correlations(
+    rows: Float[np.ndarray, "row variable"], seen: Bool[np.ndarray, "row variable"]
+) -> Float[np.ndarray, " pair"]:
     centred = np.where(seen, rows, 0)
     centred = (centred - centred.sum(0) / seen.sum(0)) * seen
     squares = (centred**2).T @ seen
@@ -37,8 +39,19 @@ def replicate_correlations(
         seen, roots = ~np.isnan(centred[:, columns]), []
         for draw, inverse in fit.mixed_draws(s, REPLICATES):
             block, deviations = fit.joined(s, draw), np.sqrt(fit.noise[draw, s])
-            parts = [block[columns], np.diag(deviations[columns])] if inverse is None else [inverse[columns] @ block, inverse[columns] * deviations]
+            parts = (
+                [block[columns], np.diag(deviations[columns])]
+                if inverse is None
+                else [inverse[columns] @ block, inverse[columns] * deviations]
+            )
             roots.append(np.linalg.qr(np.hstack(parts).T, mode="r"))
         observed.append(_correlations(centred[:, columns], seen))
-        replicated.append(np.stack([_correlations(rng.standard_normal(seen.shape) @ roots[i % len(roots)], seen) for i in range(REPLICATES)]))
+        replicated.append(
+            np.stack(
+                [
+                    _correlations(rng.standard_normal(seen.shape) @ roots[i % len(roots)], seen)
+                    for i in range(REPLICATES)
+                ]
+            )
+        )
     return np.concatenate(observed), np.hstack(replicated)

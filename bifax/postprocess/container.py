@@ -38,12 +38,6 @@ def unpack(idata: InferenceData) -> dict[str, xr.Dataset]:
         groups = {name: child.to_dataset() for name, child in idata.children.items()}
     elif type(idata).__name__ == "InferenceData":
         groups = {name: idata[name] for name in idata.groups()}
-    if (
-        "posterior" not in groups
-        or "bifax_format" not in groups["posterior"].attrs
-        or "constant_data" not in groups
-    ):
-        raise InputError(
-            f"Expected the result of bifax.fit or bifax.load, but this {type(idata).__name__} is not one."
-        )
+    if "posterior" not in groups or "bifax_format" not in groups["posterior"].attrs or "constant_data" not in groups:
+        raise InputError(f"Expected the result of bifax.fit or bifax.load, but this {type(idata).__name__} is not one.")
     return groups

@@ -44,9 +44,7 @@ def covariance_draws(idata: InferenceData) -> xr.DataArray:
         for s, i, j in zip(study, first, second, strict=True)
     ]
     coords = {"chain": fit.posterior["chain"], "draw": fit.posterior["draw"], "entry": names}
-    return xr.DataArray(
-        values.reshape(len(coords["chain"]), -1, len(names)), coords, list(coords), name="covariance"
-    )
+    return xr.DataArray(values.reshape(len(coords["chain"]), -1, len(names)), coords, list(coords), name="covariance")
 
 
 def _diagnostics(values: Float[np.ndarray, "chain draw entry"]) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +55,7 @@ def _diagnostics(values: Float[np.ndarray, "chain draw entry"]) -> tuple[np.ndar
     if varies.any():
         draws = values[..., varies].astype(float)
         # ArviZ wants two chains for R-hat, so a lone chain is compared with itself by halves.
-        halves = (
-            draws if len(draws) > 1 else draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
-        )
+        halves = draws if len(draws) > 1 else draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
         datasets = [xr.Dataset({"x": (("chain", "draw", "entry"), array)}) for array in (halves, draws)]
         with np.errstate(divide="ignore", invalid="ignore"):
             r_hat[varies] = np.nan_to_num(arviz().rhat(datasets[0])["x"].values, nan=np.inf)
@@ -75,9 +71,7 @@ def diagnose(idata: InferenceData) -> pd.DataFrame:
     """
     draws = covariance_draws(idata)
     r_hat, ess = _diagnostics(draws.values)
-    table = pd.DataFrame(
-        {"mean": draws.values.mean((0, 1)), "r_hat": r_hat, "ess_bulk": ess}, draws.indexes["entry"]
-    )
+    table = pd.DataFrame({"mean": draws.values.mean((0, 1)), "r_hat": r_hat, "ess_bulk": ess}, draws.indexes["entry"])
     return table.iloc[:0] if "converged" in Fit(idata).settings else table
 
 
@@ -87,12 +81,8 @@ def verdict(idata: InferenceData) -> Verdict:
     settings = fit.settings
     if "converged" in settings:
         if settings["converged"]:
-            return Verdict(
-                True, f"EM converged in {settings['iterations']} iterations. This is a point estimate."
-            )
-        return Verdict(
-            False, f"EM did not converge in {settings['iterations']} iterations. Raise iterations."
-        )
+            return Verdict(True, f"EM converged in {settings['iterations']} iterations. This is a point estimate.")
+        return Verdict(False, f"EM did not converge in {settings['iterations']} iterations. Raise iterations.")
     table, chains = diagnose(idata), fit.posterior.sizes["chain"]
     r_hat = float(np.quantile(table["r_hat"], 0.95)) if np.isfinite(table["r_hat"]).all() else np.inf
     ess, problems = float(table["ess_bulk"].median()), []
@@ -113,11 +103,12 @@ def verdict(idata: InferenceData) -> Verdict:
     stats = fit.groups.get("sample_stats", xr.Dataset())
     if "diverging" in stats and (share := float(stats["diverging"].mean())) > MOST_DIVERGENT:
         problems.append(
-            f"{share:.1%} of the draws follow a divergent HMC transition. Try more warmup, or a prior with lighter tails."
+            f"{share:.1%} of the draws follow a divergent HMC transition. Try more warmup, or a tighter prior."
         )
     if distance := settings.get("chain_pattern_distance"):
         problems.append(
-            f"The chains disagree on the sharing matrix, in {distance} of its {settings['factors_chosen'] * len(fit.studies)} "
+            f"The chains disagree on the sharing matrix, in {distance} of its "
+            f"{settings['factors_chosen'] * len(fit.studies)} "
             "entries. See bifax.sharing_probability for which entries are firm."
         )
     return Verdict(not problems, " ".join(problems) or f"{subject} agree: {figures}.", r_hat, ess)

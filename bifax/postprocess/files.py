@@ -20,9 +20,7 @@ def save(idata: InferenceData, path: str | os.PathLike) -> None:
     groups = unpack(idata)
     with atomic(path) as temporary:
         for position, (name, group) in enumerate(groups.items()):
-            group.drop_encoding().to_netcdf(
-                temporary, mode="a" if position else "w", group=name, engine="h5netcdf"
-            )
+            group.drop_encoding().to_netcdf(temporary, mode="a" if position else "w", group=name, engine="h5netcdf")
 
 
 def load(path: str | os.PathLike) -> InferenceData:
@@ -36,11 +34,7 @@ def load(path: str | os.PathLike) -> InferenceData:
         raise InputError(
             f"{str(path)!r} is not a bifax fit, or it is truncated or damaged ({type(error).__name__})."
         ) from error
-    version = (
-        groups["posterior"].attrs.get("bifax_format")
-        if {"posterior", "constant_data"} <= set(groups)
-        else None
-    )
+    version = groups["posterior"].attrs.get("bifax_format") if {"posterior", "constant_data"} <= set(groups) else None
     if version is None:
         raise InputError(f"{str(path)!r} is not a bifax fit: it has no format version.")
     if version != FORMAT_VERSION:
@@ -53,18 +47,12 @@ def load(path: str | os.PathLike) -> InferenceData:
 def inert(text: Any) -> Any:
     """Prefix an apostrophe to text that a spreadsheet would run as a formula."""
     return (
-        f"'{text}"
-        if isinstance(text, str) and text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-        else text
+        f"'{text}" if isinstance(text, str) and text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else text
     )
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
     """Write a table as CSV, with every name and cell safe to open in a spreadsheet."""
-    safe = (
-        table.map(inert)
-        .rename(index=inert, columns=inert)
-        .rename_axis([inert(name) for name in table.index.names])
-    )
+    safe = table.map(inert).rename(index=inert, columns=inert).rename_axis([inert(name) for name in table.index.names])
     with atomic(path) as temporary:
         safe.to_csv(temporary, encoding="utf-8")

@@ -54,9 +54,7 @@ def low_rank(
     return Conditional(density, np.where(gaps, scores @ loadings.T, rows), variance)
 
 
-def dense(
-    rows: Float[np.ndarray, "row variable"], covariance: Float[np.ndarray, "variable variable"]
-) -> Conditional:
+def dense(rows: Float[np.ndarray, "row variable"], covariance: Float[np.ndarray, "variable variable"]) -> Conditional:
     """Condition centred rows on their observed values. Each pattern of gaps costs only its own size cubed."""
     gaps, filled, variance = np.isnan(rows), np.nan_to_num(rows), np.zeros(rows.shape)
     factor = np.linalg.cholesky(covariance)
@@ -70,6 +68,4 @@ def dense(
             variance[np.ix_(some, absent)] = np.diag(spread)
             log_determinant[some] += np.linalg.slogdet(block)[1]
     distance = (solve_triangular(factor, filled.T, lower=True) ** 2).sum(0)
-    return Conditional(
-        -((~gaps).sum(1) * np.log(2 * np.pi) + log_determinant + distance) / 2, filled, variance
-    )
+    return Conditional(-((~gaps).sum(1) * np.log(2 * np.pi) + log_determinant + distance) / 2, filled, variance)

@@ -56,8 +56,7 @@ def network(
     graph = nx.Graph(kind=kind, threshold=float(least))
     graph.add_nodes_from(fit.variables)
     graph.add_edges_from(
-        (fit.variables[int(i)], fit.variables[int(j)], {"value": v, "weight": abs(v)})
-        for i, j, v in edges.T.tolist()
+        (fit.variables[int(i)], fit.variables[int(j)], {"value": v, "weight": abs(v)}) for i, j, v in edges.T.tolist()
     )
     return graph
 

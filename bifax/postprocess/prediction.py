@@ -124,9 +124,7 @@ def _given_draw(
     return result._replace(mean=result.mean + expected)
 
 
-def _mixture_quantile(
-    means: np.ndarray, deviations: np.ndarray, probability: float
-) -> Float[np.ndarray, " gap"]:
+def _mixture_quantile(means: np.ndarray, deviations: np.ndarray, probability: float) -> Float[np.ndarray, " gap"]:
     low, high = (means - 8 * deviations).min(0), (means + 8 * deviations).max(0)
     for _ in range(24):
         middle = (low + high) / 2
@@ -154,24 +152,16 @@ def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> An
             else []
         ):
             gaps = np.isnan(rows.values[some])
-            conditionals = (
-                _given_draw(fit, rows, s, some, *draw) for draw in fit.mixed_draws(s, IMPUTATION_DRAWS)
-            )
-            means, variances = np.array(
-                [(one.mean[gaps], one.variance[gaps]) for one in conditionals]
-            ).swapaxes(0, 1)
-            estimates = [means.mean(0)] + [
-                _mixture_quantile(means, np.sqrt(variances), p) for p in probabilities
-            ]
+            conditionals = (_given_draw(fit, rows, s, some, *draw) for draw in fit.mixed_draws(s, IMPUTATION_DRAWS))
+            means, variances = np.array([(one.mean[gaps], one.variance[gaps]) for one in conditionals]).swapaxes(0, 1)
+            estimates = [means.mean(0)] + [_mixture_quantile(means, np.sqrt(variances), p) for p in probabilities]
             for table, estimate in zip(tables, estimates, strict=True):
                 table[some[gaps.nonzero()[0]], gaps.nonzero()[1]] = estimate
     own = pd.DataFrame(rows.data.values, columns=list(rows.data.variables))
     order = [*own.columns, *fit.variables.difference(own.columns, sort=False)]
     unused = own.drop(columns=fit.variables, errors="ignore")
     frames = [
-        pd.concat([pd.DataFrame(table, columns=fit.variables), unused], axis=1)[order].set_axis(
-            rows.data.rows
-        )
+        pd.concat([pd.DataFrame(table, columns=fit.variables), unused], axis=1)[order].set_axis(rows.data.rows)
         for table in tables
     ]
     return frames[0] if level is None else Imputed(*frames)
@@ -193,9 +183,7 @@ def add_log_likelihood(idata: InferenceData, data: Any) -> InferenceData:
         for at, (draw, inverse) in enumerate(fit.mixed_draws(s, len(fit.noise))):
             block = fit.joined(s, draw)
             shift = block @ rng.standard_normal(block.shape[1]) + rng.normal(0, np.sqrt(fit.noise[draw, s]))
-            shift = (
-                centred * (shift if inverse is None else inverse @ shift) / np.sqrt(fit.constant("sizes")[s])
-            )
+            shift = centred * (shift if inverse is None else inverse @ shift) / np.sqrt(fit.constant("sizes")[s])
             values[at, some] = _given_draw(
                 fit, own._replace(values=own.values - shift), s, np.arange(len(some)), draw, inverse
             ).log_density
@@ -209,9 +197,7 @@ def add_log_likelihood(idata: InferenceData, data: Any) -> InferenceData:
         "draw": groups["posterior"]["draw"],
         "row": np.arange(values.shape[1]),
     }
-    groups["log_likelihood"] = xr.Dataset(
-        {"y": (list(coords), values.reshape(-1, len(kept), values.shape[1]))}, coords
-    )
+    groups["log_likelihood"] = xr.Dataset({"y": (list(coords), values.reshape(-1, len(kept), values.shape[1]))}, coords)
     return pack(groups)
 
 

@@ -29,14 +29,22 @@ def _picture(caption: str, plot: Callable[..., Any], *arguments: Any) -> dict[st
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = plot(*arguments).figure
         figure.savefig(buffer, format="png", dpi=DPI)
-    return {"caption": caption, "png": base64.b64encode(buffer.getvalue()).decode(), "width": round(85 * figure.get_figwidth())}
+    return {
+        "caption": caption,
+        "png": base64.b64encode(buffer.getvalue()).decode(),
+        "width": round(85 * figure.get_figwidth()),
+    }
 
 
 def _table(caption: str, table: pd.DataFrame, style: str = "{:.3g}") -> dict[str, Any]:
     if len(table) > MOST_TABLE_ROWS:
         caption += f" (the first {MOST_TABLE_ROWS} of {len(table)} rows)"
     shown = table.iloc[:MOST_TABLE_ROWS].map(lambda x: style.format(x) if isinstance(x, float) else x)
-    return {"caption": caption, "header": [table.index.name or "", *table.columns], "rows": list(shown.itertuples(name=None))}
+    return {
+        "caption": caption,
+        "header": [table.index.name or "", *table.columns],
+        "rows": list(shown.itertuples(name=None)),
+    }
 
 
 def _factor_table(idata: InferenceData, fit: Fit) -> pd.DataFrame:
@@ -57,18 +65,30 @@ def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[
     has = summaries.sharing(idata)
     with_own = [study for study in fit.studies if not summaries.loadings(idata, study).empty]
     sections = {
-        "Factors": [_table("The kept factors", _factor_table(idata, fit)), _picture("Which studies have each factor", heatmaps.sharing, idata)],
+        "Factors": [
+            _table("The kept factors", _factor_table(idata, fit)),
+            _picture("Which studies have each factor", heatmaps.sharing, idata),
+        ],
         "Variance explained": [
             _table("Shares of each study's variance", summaries.variance_explained(idata), "{:.1%}"),
             _picture("Shares of each study's variance", charts.variance_explained, idata),
         ],
         "Loadings": [_picture("Loadings that all studies share", heatmaps.loadings, idata)]
-        + [_picture(f"Other loadings of {study}", heatmaps.loadings, idata, study) for study in with_own[:MOST_PICTURES]]
-        + [_picture(f"Top variables of {name}", charts.top_variables, idata, name) for name in has.columns[:MOST_PICTURES]],
+        + [
+            _picture(f"Other loadings of {study}", heatmaps.loadings, idata, study)
+            for study in with_own[:MOST_PICTURES]
+        ]
+        + [
+            _picture(f"Top variables of {name}", charts.top_variables, idata, name)
+            for name in has.columns[:MOST_PICTURES]
+        ],
         "Shared network": [_picture("The strongest shared correlations", charts.network, idata)],
     }
     if len(with_own) > MOST_PICTURES or has.shape[1] > MOST_PICTURES:
-        sections["Loadings"].insert(0, {"note": f"At most {MOST_PICTURES} studies and {MOST_PICTURES} factors are drawn. bifax.plot draws any other."})
+        sections["Loadings"].insert(
+            0,
+            {"note": f"At most {MOST_PICTURES} studies and factors are drawn. bifax.plot draws any other."},
+        )
     if fit.constant("effects").size:
         sections["Covariates"] = [_table("Effects, in the data's units", summaries.effects(idata))]
     if fit.perturbations is not None:
@@ -79,7 +99,9 @@ def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[
             _picture("Posterior predictive check of the correlations", charts.predictive_check, idata, data),
         ]
     if len(table := diagnose(idata)):
-        sections["Diagnostics"] = [_table("The ten monitored covariances with the largest R-hat", table.nlargest(10, "r_hat"), "{:.4g}")]
+        sections["Diagnostics"] = [
+            _table("The ten monitored covariances with the largest R-hat", table.nlargest(10, "r_hat"), "{:.4g}")
+        ]
     return sections
 
 
@@ -90,6 +112,12 @@ def write_report(idata: InferenceData, path: str | os.PathLike, data: Any = None
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
     size = f"{len(fit.studies)} studies, {fit.constant('sizes').sum():,} rows, {len(fit.variables):,} variables"
     settings = {key: value for key, value in fit.settings.items() if key != "encoding"}
-    text = page.render(model=settings["model"]["name"], size=size, verdict=verdict(idata), sections=_sections(idata, fit, data), settings=settings)
+    text = page.render(
+        model=settings["model"]["name"],
+        size=size,
+        verdict=verdict(idata),
+        sections=_sections(idata, fit, data),
+        settings=settings,
+    )
     with atomic(path) as temporary:
         temporary.write_text(text, "utf-8")

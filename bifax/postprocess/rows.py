@@ -22,9 +22,7 @@ class Rows(NamedTuple):
     values: Float[np.ndarray, "row variable"]
     design: Float[np.ndarray, "row covariate"]
 
-    def by_study(
-        self, fit: Fit, unseen: bool = False
-    ) -> Iterator[tuple[int | None, Int[np.ndarray, " some"], np.ndarray]]:
+    def by_study(self, fit: Fit, unseen: bool = False) -> Iterator[tuple[Any, Int[np.ndarray, " some"], np.ndarray]]:
         """Yield each study's position in the fit, its rows, and their expected values.
 
         With `unseen`, a study that the fit lacks has the position None, and is centred on its own mean.
@@ -59,9 +57,7 @@ def _as_studies(fit: Fit, new: Any) -> Studies:
         names = [str(name).strip() for name in new.columns]
         shared = [name for name in names if name in fit.variables]
         if not shared:
-            raise InputError(
-                f"These rows have none of the fit's variables, such as {listing(fit.variables, 3)}."
-            )
+            raise InputError(f"These rows have none of the fit's variables, such as {listing(fit.variables, 3)}.")
         return Studies.from_frame(new, study, covariates, variables=shared, join="outer")
     if hasattr(new, "var_names"):
         return Studies.from_anndata(new, study, covariates, join="outer")
@@ -80,7 +76,7 @@ def match_rows(fit: Fit, new: Any) -> Rows:
     positions = pd.Index(data.variables).get_indexer(fit.variables)
     if (positions < 0).all():
         raise InputError(
-            f"These rows have none of the fit's variables: {listing(data.variables, 3)} against {listing(fit.variables, 3)}."
+            f"These rows have {listing(data.variables, 3)}, and none of the fit's {listing(fit.variables, 3)}."
         )
     if (positions < 0).any():
         warn(

@@ -88,9 +88,7 @@ def sharing(idata: InferenceData) -> pd.DataFrame:
     own = [fit.names(s) for s in range(len(fit.studies))]
     others = list(dict.fromkeys(name for names in own for name in names))
     counts = {name: sum(name in names for names in own) for name in others}
-    partial = sorted(
-        (name for name in others if counts[name] > 1), key=lambda name: int(name.rpartition("_")[2])
-    )
+    partial = sorted((name for name in others if counts[name] > 1), key=lambda name: int(name.rpartition("_")[2]))
     columns = fit.names() + partial + [name for name in others if counts[name] == 1]
     table = np.array([[name in names or name not in counts for name in columns] for names in own], bool)
     return pd.DataFrame(table, pd.Index(fit.studies, name="study"), pd.Index(columns, name="factor"))
@@ -209,9 +207,7 @@ def intercepts(idata: InferenceData) -> pd.DataFrame:
     return pd.DataFrame(fit.constant("means"), pd.Index(fit.studies, name="study"), fit.variables)
 
 
-def variance_explained(
-    idata: InferenceData, by: Literal["study", "variable", "factor"] = "study"
-) -> pd.DataFrame:
+def variance_explained(idata: InferenceData, by: Literal["study", "variable", "factor"] = "study") -> pd.DataFrame:
     """Shares of the variance, with each row adding up to one. Variables count in standardised units.
 
     Args:
@@ -239,10 +235,7 @@ def variance_explained(
         totals = np.einsum("spp->sp", fit.perturbations["covariance"].values) / units
         factors = (
             np.stack(
-                [
-                    ((fit.shared + shift) ** 2).mean(0).sum(1)
-                    for shift in fit.draws("perturbed_loadings").swapaxes(0, 1)
-                ]
+                [((fit.shared + shift) ** 2).mean(0).sum(1) for shift in fit.draws("perturbed_loadings").swapaxes(0, 1)]
             )
             / units
         )
@@ -253,17 +246,13 @@ def variance_explained(
         parts[..., 1] = (totals - parts[..., 0] - parts[..., 2]).clip(0)
     studies, names = pd.Index(fit.studies, name="study"), ["shared", "specific", "noise"]
     if by == "variable":
-        table = pd.DataFrame(
-            parts.reshape(-1, 3), pd.MultiIndex.from_product([studies, fit.variables]), names
-        )
+        table = pd.DataFrame(parts.reshape(-1, 3), pd.MultiIndex.from_product([studies, fit.variables]), names)
     elif by == "study":
         table = pd.DataFrame(parts.sum(1), studies, names)
     else:
         table = pd.DataFrame(0.0, studies, sharing(idata).columns)
         for s, name in enumerate(fit.studies):
-            table.loc[name, fit.names()] = (parts[s, :, 0] / np.maximum(shared.sum(1), 1e-300)) @ shared[
-                :, fit.kept()
-            ]
+            table.loc[name, fit.names()] = (parts[s, :, 0] / np.maximum(shared.sum(1), 1e-300)) @ shared[:, fit.kept()]
             table.loc[name, fit.names(s)] = own[s].sum(0)[fit.kept(s)]
         table = table.assign(
             other=(parts[..., :2].sum((1, 2)) - table.sum(axis=1)).clip(lower=0), noise=parts[..., 2].sum(1)

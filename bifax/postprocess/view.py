@@ -55,9 +55,7 @@ class Fit:
     def study(self, name: Any) -> int:
         """The position of a study."""
         if str(name) not in self.studies:
-            raise InputError(
-                f"There is no study {str(name)!r} in this fit. Studies: {listing(self.studies, 8)}."
-            )
+            raise InputError(f"There is no study {str(name)!r} in this fit. Studies: {listing(self.studies, 8)}.")
         return self.studies.index(str(name))
 
     def spaced(self, most: int) -> Int[np.ndarray, " some"]:
@@ -68,7 +66,8 @@ class Fit:
         """Refuse what a point estimate cannot give."""
         if len(self.noise) < 2:
             raise InputError(
-                f"{purpose} need posterior draws, but this fit is a point estimate. Sample it, with method='nuts' for MOMSS."
+                f"{purpose} need posterior draws, but this fit is a point estimate. "
+                "Sample it, with method='nuts' for MOMSS."
             )
 
     def kept(self, s: int | None = None) -> Bool[np.ndarray, " factor"]:
@@ -109,6 +108,11 @@ class Fit:
         """The posterior mean of the noise variances."""
         return self.noise.mean(0, dtype=float)
 
+    @cached_property
+    def mean_precision(self) -> Float[np.ndarray, "study variable"]:
+        """The posterior mean of their inverses. In a small study it is far steadier."""
+        return (1 / self.noise[self.spaced(200)]).mean(0, dtype=float)
+
     def mean_loadings(self, s: int | None = None) -> Float[np.ndarray, "variable kept"]:
         """The posterior mean of the kept shared factors, or of the kept other factors of study s."""
         return (self.mean_shared if s is None else self.specific[:, s].mean(0, dtype=float))[:, self.kept(s)]
@@ -120,10 +124,7 @@ class Fit:
         total = np.zeros((len(self.variables[rows]), len(self.variables)))
         for part in batches(len(block), block[0].size):
             flat = (
-                block[part][..., columns]
-                .transpose(1, 0, 2)
-                .reshape(len(self.variables), -1)
-                .astype(float, copy=False)
+                block[part][..., columns].transpose(1, 0, 2).reshape(len(self.variables), -1).astype(float, copy=False)
             )
             total += flat[rows] @ flat.T
         return total / len(block)
@@ -144,9 +145,7 @@ class Fit:
             return self.perturbations["covariance"].values[s].copy()
         return self.shared_outer + self.outer(s) + np.diag(self.mean_noise[s])
 
-    def mixed_draws(
-        self, s: int, most: int
-    ) -> Iterator[tuple[int, Float[np.ndarray, "variable variable"] | None]]:
+    def mixed_draws(self, s: int, most: int) -> Iterator[tuple[int, Float[np.ndarray, "variable variable"] | None]]:
         """Up to `most` draws, each with study s's Q^-1 if the model has perturbations."""
         if self.perturbations is None:
             yield from ((draw, None) for draw in self.spaced(most))

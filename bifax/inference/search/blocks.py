@@ -46,6 +46,33 @@ def _fill(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndar
     return structure
 
 
+def _resized(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndarray, int]]) -> Structure:
+    """Bring each block to an exact size: drop its weakest factors, or add the best new ones."""
+    kept = np.concatenate([_members(structure, pattern)[:size] for pattern, size in blocks])
+    structure = Structure(structure.pattern[kept], structure.loadings[kept], structure.noise)
+    for pattern, size in blocks:
+        if (room := size - len(_members(structure, pattern))) > 0:
+            structure = structure.plus(pattern, landscape.newcomers(structure, pattern, room)[0])
+    return structure
+
+
+def _rebalance(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndarray, int]]) -> Structure:
+    """When the data hold more factors than the bounds, fit too many and then drop the weakest in stages.
+
+    EM cannot pass a factor from one full block to another, but it can while both have room.
+    """
+    sizes = [(pattern, len(_members(structure, pattern))) for pattern, _ in blocks]
+    full = [pattern for (pattern, size), (_, bound) in zip(sizes, blocks, strict=True) if size == bound]
+    if not any(landscape.newcomers(structure, pattern, 1)[1][0] > 0 for pattern in full):
+        return structure
+    for spare in (5, 2, 2):
+        trial = structure
+        for extra in range(spare, -1, -1):
+            trial = landscape.climb(_resized(landscape, trial, [(p, size + extra) for p, size in sizes]), 40, 0.05)
+        structure = max(structure, landscape.climb(trial, 100, 0.02), key=lambda one: one.value)
+    return structure
+
+
 def padded(
     loadings: Float[np.ndarray, "found variable"], count: int, noise: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -56,27 +83,30 @@ def padded(
 
 
 def two_blocks(problem: Problem, data: Prepared, width: int, tied: bool, rng: np.random.Generator) -> Factors:
-    """A spectral start, refined by EM."""
+    """A spectral start from the chain's own bootstrap of the rows, refined by EM on the real rows."""
     landscape, sizes = Landscape(problem.stats, tied), problem.active[:, width:].sum(1).astype(int)
     studies, own = len(sizes), problem.active.shape[1] - width
     if studies == 1 or not own:  # nothing tells the blocks apart, so fill them in turn
         everything = landscape.empty(data.spectrum.pooled.noise)
         structure = landscape.climb(_fill(landscape, everything, [(np.ones(studies, bool), width + own)]), 30)
         block = padded(structure.loadings, width + own, structure.noise[0], rng)
-        return Factors(
-            block[:width], np.tile(block[width:], (studies, 1, 1)), structure.noise[: 1 if tied else None]
-        )
+        return Factors(block[:width], np.tile(block[width:], (studies, 1, 1)), structure.noise[: 1 if tied else None])
 
     noise = np.stack([fit.noise for fit in ([data.spectrum.pooled] if tied else data.spectrum.studies)])
     everyone, alone = np.ones(studies, bool), np.eye(studies, dtype=bool)
     specific = [(alone[s], int(size)) for s, size in enumerate(sizes)]
-    structure = landscape.empty(noise)
+    structure, resampled = landscape.empty(noise), landscape.resampled(rng)
     if width:
-        structure = structure.plus(everyone, _spectral_shared(landscape, noise, width, min(sizes.sum(), 100)))
-    structure = landscape.climb(_fill(landscape, structure, specific), 30)
+        structure = structure.plus(everyone, _spectral_shared(resampled, noise, width, min(int(sizes.sum()), 100)))
+    structure = landscape.climb(_fill(resampled, structure, specific), 30)
+    bounded = [(pattern, bound) for pattern, bound in [(everyone, width), *specific] if bound]
+    for _ in range(3):
+        if len((filled := _fill(landscape, structure, bounded)).loadings) == len(structure.loadings):
+            break
+        structure = landscape.climb(filled, 60)
+    structure = _rebalance(landscape, structure, bounded)
     shared = padded(structure.loadings[_members(structure, everyone)], width, structure.noise.min(0), rng)
     blocks = [
-        padded(structure.loadings[_members(structure, alone[s])], own, structure.noise[s], rng)
-        for s in range(studies)
+        padded(structure.loadings[_members(structure, alone[s])], own, structure.noise[s], rng) for s in range(studies)
     ]
     return Factors(shared, np.stack(blocks), structure.noise[: 1 if tied else None])

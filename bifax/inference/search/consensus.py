@@ -30,18 +30,18 @@ def choose(draws: Bool[np.ndarray, "draw study factor"]) -> Bool[np.ndarray, "st
     """The draw with the most neighbours, within the larger of S and the 5% quantile of all distances.
 
     When the posterior is concentrated all draws are neighbours. So ties go first to the least mean distance,
-    and only then to fewer factors; otherwise one stray draw that lacks a factor would win.
+    and only then to fewer factors; otherwise one stray draw that lacks a factor would win. A column of the
+    winner that most draws lack is dropped.
     """
     sample = [canonical(draw) for draw in draws[:: -(-len(draws) // CANDIDATES)]]
-    _, first, which = np.unique(
-        [matrix.tobytes().hex() for matrix in sample], return_index=True, return_inverse=True
-    )
+    _, first, which = np.unique([matrix.tobytes().hex() for matrix in sample], return_index=True, return_inverse=True)
     distinct = np.zeros((len(first), len(first)))
     for i, j in zip(*np.triu_indices(len(first), 1), strict=True):
         distinct[i, j] = distinct[j, i] = matched(sample[first[i]], sample[first[j]])[1]
     distances = distinct[which][:, which]
     neighbours = (distances <= max(draws.shape[1], np.quantile(distances, 0.05))).sum(1)
-    return sample[np.lexsort(([matrix.shape[1] for matrix in sample], distances.sum(1), -neighbours))[0]]
+    best = sample[np.lexsort(([matrix.shape[1] for matrix in sample], distances.sum(1), -neighbours))[0]]
+    return best[:, np.mean([matched(matrix, best)[0].any(0) for matrix in sample], 0) >= 0.5]
 
 
 def entry_probabilities(

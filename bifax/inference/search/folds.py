@@ -14,9 +14,7 @@ from bifax.data.statistics import Design, Statistics, filled_rows, total_dof
 
 def _residual_rows(stats: Statistics, effects: Float[np.ndarray, "covariate variable"]) -> list[np.ndarray]:
     assert stats.loose is not None and stats.design is not None
-    values = (
-        (stats.loose.values - stats.design.loose @ effects) * ~stats.loose.missing * stats.measured[:, None]
-    )
+    values = (stats.loose.values - stats.design.loose @ effects) * ~stats.loose.missing * stats.measured[:, None]
     root = (stats.root - stats.design.root @ effects) * stats.measured[:, None]
     return filled_rows(stats._replace(root=root, loose=stats.loose._replace(values=values)))
 

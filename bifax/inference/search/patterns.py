@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from bifax.data.prepare import Prepared
+from bifax.data.spectrum import noise_cut
 from bifax.inference.search.structure import Landscape, Structure
 
 #: How many proposals of one kind may fail in a row before that kind is given up.
@@ -47,9 +48,7 @@ def _merges(landscape: Landscape, structure: Structure) -> Iterator[Proposal]:
             yield Proposal(cosines[0], label, partial(_merged, structure, first, second, u, v, landscape.dof))
 
 
-def _repatterned(
-    structure: Structure, group: np.ndarray, direction: np.ndarray, pattern: np.ndarray
-) -> Structure:
+def _repatterned(structure: Structure, group: np.ndarray, direction: np.ndarray, pattern: np.ndarray) -> Structure:
     rest, factor = structure.split_off(group, direction)
     return rest.plus(pattern, factor) if pattern.any() else rest
 
@@ -64,9 +63,7 @@ def _flips(landscape: Landscape, structure: Structure) -> Iterator[Proposal]:
             if promise > 0:
                 pattern = structure.pattern[group[0]] ^ (np.arange(len(landscape.dof)) == s)
                 label = (structure.pattern[group[0]].tobytes(), s)
-                yield Proposal(
-                    promise, label, partial(_repatterned, structure, group, directions[end], pattern)
-                )
+                yield Proposal(promise, label, partial(_repatterned, structure, group, directions[end], pattern))
 
 
 def _deaths(landscape: Landscape, structure: Structure) -> Iterator[Proposal]:
@@ -127,9 +124,24 @@ def find_pattern(landscape: Landscape, data: Prepared, most: int, rng: np.random
     return structure
 
 
-def fit_pattern(
-    landscape: Landscape, found: Structure, wanted: Bool[np.ndarray, "factor study"]
-) -> Structure:
+def with_candidates(landscape: Landscape, structure: Structure, most: int) -> Structure:
+    """Add factors that stand above the noise but did not repay their cost, and leave the verdict to the sampler."""
+    studies, variables = structure.noise.shape
+    patterns = np.unique(np.vstack([np.eye(studies, dtype=bool), np.ones(studies, bool)]), axis=0)
+    while len(structure.loadings) < most:
+        found = [landscape.newcomers(structure, pattern, 1)[0] for pattern in patterns]
+        excess = [
+            (loadings**2 @ (pattern @ (landscape.counts / structure.noise)))[0]
+            / (rows * noise_cut(variables, rows, False))
+            for pattern, loadings, rows in zip(patterns, found, patterns @ landscape.dof, strict=True)
+        ]
+        if max(excess) < 1:
+            break
+        structure = landscape.climb(structure.plus(patterns[np.argmax(excess)], found[np.argmax(excess)]), 3)
+    return structure
+
+
+def fit_pattern(landscape: Landscape, found: Structure, wanted: Bool[np.ndarray, "factor study"]) -> Structure:
     """Loadings for a given pattern, in its order, reusing the factors of `found` that match it best."""
     structure, free = (
         found._replace(pattern=wanted[:0], loadings=found.loadings[:0]),

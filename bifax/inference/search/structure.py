@@ -1,5 +1,6 @@
 """Fit factors with a given sharing pattern by EM, and score the pattern by a penalised likelihood."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -24,16 +25,12 @@ class Structure(NamedTuple):
             members.setdefault(row.tobytes(), []).append(k)
         return [np.array(group) for group in members.values()]
 
-    def plus(
-        self, pattern: Bool[np.ndarray, " study"], loadings: Float[np.ndarray, "new variable"]
-    ) -> "Structure":
+    def plus(self, pattern: Bool[np.ndarray, " study"], loadings: Float[np.ndarray, "new variable"]) -> "Structure":
         """Add factors that have one pattern."""
         patterns = np.vstack([self.pattern, np.tile(pattern, (len(loadings), 1))])
         return Structure(patterns, np.vstack([self.loadings, loadings]), self.noise)
 
-    def split_off(
-        self, group: np.ndarray, direction: Float[np.ndarray, " member"]
-    ) -> tuple["Structure", np.ndarray]:
+    def split_off(self, group: np.ndarray, direction: Float[np.ndarray, " member"]) -> tuple["Structure", np.ndarray]:
         """Rotate a group so that one factor lies along `direction`. Returns the rest, and that factor."""
         rotation = np.linalg.qr(direction[:, None], mode="complete")[0].T
         rotation[0] = direction / np.linalg.norm(direction)
@@ -60,18 +57,23 @@ class Landscape:
         )
         self.squares = np.stack([np.einsum("rp,rp->p", rows, rows) for rows in self.rows])
         self.counts = self.dof[:, None] * self.measured
-        self.floor = (
-            0.6 * self.squares.sum() / self.counts.sum()
-        )  # the default noise prior, in the data's scale
+        self.floor = 0.6 * self.squares.sum() / self.counts.sum()  # the default noise prior, in the data's scale
+
+    def resampled(self, rng: np.random.Generator) -> "Landscape":
+        """A Bayesian bootstrap. A root row that stands for many rows gets a weight that varies as their mean would."""
+        other = copy.copy(self)
+        shapes = [dof / len(rows) for rows, dof in zip(self.rows, self.dof, strict=True)]
+        other.rows = [
+            rows * np.sqrt(rng.gamma(a, 1 / a, (len(rows), 1))) for rows, a in zip(self.rows, shapes, strict=True)
+        ]
+        return other
 
     def empty(self, noise: Float[np.ndarray, "#study variable"]) -> Structure:
         """A structure with no factors."""
         studies, variables = self.squares.shape
         return Structure(np.zeros((0, studies), bool), np.zeros((0, variables)), noise + 0 * self.squares)
 
-    def cost(
-        self, pattern: np.ndarray, loadings: np.ndarray, noise: np.ndarray
-    ) -> Float[np.ndarray, " factor"]:
+    def cost(self, pattern: np.ndarray, loadings: np.ndarray, noise: np.ndarray) -> Float[np.ndarray, " factor"]:
         """The penalty of each factor."""
         t = (loadings**2 * (pattern @ (self.counts / noise))).mean(-1)
         return loadings.shape[-1] / 2 * np.where(t > 1, 1 + np.log(np.maximum(t, 1)), t)
@@ -92,10 +94,7 @@ class Landscape:
         """The log likelihood of a structure, and the structure after one parameter-expanded EM step."""
         pattern, loadings, noise, _ = structure
         weights, size = self.measured / noise, len(loadings)
-        value = (
-            -((self.counts + 4 * self.measured) * np.log(noise) + (self.squares + self.floor) * weights).sum()
-            / 2
-        )
+        value = -((self.counts + 4 * self.measured) * np.log(noise) + (self.squares + self.floor) * weights).sum() / 2
         gradient, pooled, diagonals, parts = (
             np.zeros_like(loadings),
             np.zeros((size, size)),
@@ -120,9 +119,7 @@ class Landscape:
         # The scores are nearly uncorrelated, so a diagonal Newton step with a line search nearly solves the M-step.
         direction = gradient / (diagonals @ weights + 1e-9)
         slopes = np.stack([np.einsum("kp,kp->p", direction[own], residual) for own, _, residual, _ in parts])
-        bends = np.stack(
-            [np.einsum("kp,kp->p", direction[own], gram @ direction[own]) for own, gram, _, _ in parts]
-        )
+        bends = np.stack([np.einsum("kp,kp->p", direction[own], gram @ direction[own]) for own, gram, _, _ in parts])
         length = (slopes * weights).sum(0) / ((bends * weights).sum(0) + 1e-300)
         left = np.maximum(
             self.squares - np.stack([part[3] for part in parts]) - length * (2 * slopes - length * bends), 0
@@ -172,20 +169,16 @@ class Landscape:
         self, structure: Structure, pattern: Bool[np.ndarray, " study"], count: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The factors that would add most to these studies, and the net gain of each."""
-        members = np.flatnonzero(pattern)
+        members = np.flatnonzero(pattern).tolist()
         dof = self.dof[members].sum()
         white = np.vstack([self.whiten(structure, s, self.rows[s]) for s in members]) / np.sqrt(dof)
         values, axes = principal_axes(white, count)
         strengths = np.maximum(values - 1, 1e-3)
         axes = np.sqrt(strengths)[:, None] * axes
         loadings = sum(self.whiten(structure, s, axes, 0.5) * self.dof[s] for s in members) / dof
-        return loadings, dof / 2 * (strengths - np.log1p(strengths)) - self.cost(
-            pattern, loadings, structure.noise
-        )
+        return loadings, dof / 2 * (strengths - np.log1p(strengths)) - self.cost(pattern, loadings, structure.noise)
 
-    def score_variances(
-        self, structure: Structure, group: np.ndarray, s: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def score_variances(self, structure: Structure, group: np.ndarray, s: int) -> tuple[np.ndarray, np.ndarray]:
         """The variance in study s of a group's scores, in ascending order, and the directions that have them.
 
         About 1 is what the model expects of a factor that the study has, and about 0 of one that it lacks.

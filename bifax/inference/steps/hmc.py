@@ -10,6 +10,7 @@ import numpy as np
 from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from jaxtyping import Array, Bool, Float, Key
 
+from bifax.data.statistics import Tensor
 from bifax.inference import variates
 
 TARGET_ACCEPTANCE = 0.85
@@ -23,7 +24,7 @@ class Tuning(NamedTuple):
     """
 
     averaging: Any
-    mass: Float[Array, " position"]
+    mass: Float[Tensor, " position"]
 
 
 class HMCInfo(NamedTuple):
@@ -37,9 +38,7 @@ class HMCInfo(NamedTuple):
 def initial_tuning(size: int, mass: float = 10.0, step_size: float = 0.25) -> Tuning:
     """Cautious settings, from which the warm-up starts."""
     log_step = np.log(step_size)
-    averaging = DualAveragingAdaptationState(
-        log_step, log_step, np.int32(1), np.float64(0), log_step + np.log(2)
-    )
+    averaging = DualAveragingAdaptationState(log_step, log_step, np.int32(1), np.float64(0), log_step + np.log(2))
     return Tuning(averaging, np.full(size, mass))
 
 
@@ -57,9 +56,7 @@ def hmc_step(
     step_size = jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg))
     jittered = step_size * (0.5 + 0.7 * variates.uniform(jitter_key))  # a fixed path length can resonate
     state = blackjax.hmc.init(position, log_density)
-    state, info = blackjax.hmc.build_kernel()(
-        move_key, state, log_density, jittered, 1 / tuning.mass, leapfrogs
-    )
+    state, info = blackjax.hmc.build_kernel()(move_key, state, log_density, jittered, 1 / tuning.mass, leapfrogs)
 
     _, update, _ = dual_averaging_adaptation(TARGET_ACCEPTANCE)
     rate = jnp.maximum(1 / (averaging.step + 3), 0.005)

@@ -45,9 +45,7 @@ def sweep_columns(
     problem: Regression,
     loadings: Float[Array, "factor variable"],
     prior_precision: Float[Array, "factor variable"],
-    choose: Callable[
-        [Int[Array, ""], Float[Array, " variable"], Float[Array, " variable"]], Float[Array, " variable"]
-    ],
+    choose: Callable[[Int[Array, ""], Float[Array, " variable"], Float[Array, " variable"]], Float[Array, " variable"]],
 ) -> Float[Array, "factor variable"]:
     """Update one factor at a time, for all variables at once, by `choose(factor, precision, linear term)`."""
     precision = prior_precision + jnp.diagonal(problem.gram, axis1=1, axis2=2).T @ problem.weights

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
-from bifax.data.statistics import Statistics
+from bifax.data.statistics import Statistics, Tensor
 from bifax.inference import variates
 from bifax.models.likelihood import score_posterior
 
@@ -15,8 +15,8 @@ from bifax.models.likelihood import score_posterior
 class Imputation(NamedTuple):
     """The loose rows with their gaps filled, and the study means that they were drawn with."""
 
-    values: Float[Array, "study loose variable"]
-    means: Float[Array, "study variable"]
+    values: Float[Tensor, "study loose variable"]
+    means: Float[Tensor, "study variable"]
 
 
 def initial_imputation(stats: Statistics) -> Imputation | None:
@@ -24,9 +24,7 @@ def initial_imputation(stats: Statistics) -> Imputation | None:
     return stats.loose and Imputation(stats.loose.values, np.zeros(stats.measured.shape))
 
 
-def _average(
-    stats: Statistics, values: Array
-) -> tuple[Float[Array, "study variable"], Float[Array, "study 1"]]:
+def _average(stats: Statistics, values: Array) -> tuple[Float[Array, "study variable"], Float[Array, "study 1"]]:
     assert stats.loose is not None
     counts = stats.loose.weights**2
     sizes = counts.sum(1, keepdims=True)
@@ -54,9 +52,7 @@ def impute(
     noise = variates.normal(noise_key, (studies, rows, variables)) * jnp.sqrt(noise_variance)[:, None]
     # The first loose row has no gaps, so its random numbers are free for the means.
     means = draw_means(stats, imputation, (normals[:, :1] @ loadings + noise[:, :1])[:, 0])
-    posterior = jax.vmap(score_posterior)(
-        imputation.values - means[:, None], loadings, stats.measured / noise_variance
-    )
+    posterior = jax.vmap(score_posterior)(imputation.values - means[:, None], loadings, stats.measured / noise_variance)
     scores = (posterior.projections.mT + normals) @ posterior.root
     return Imputation(
         jnp.where(stats.loose.missing, means[:, None] + scores @ loadings + noise, stats.loose.values), means

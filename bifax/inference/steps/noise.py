@@ -33,9 +33,7 @@ class NoiseStep:
     def of(cls, model: Model, tied: bool) -> "NoiseStep":
         """The step for a model's noise prior."""
         prior = model.noise
-        names = {dist.InverseGamma: ("concentration", "rate"), dist.LogNormal: ("loc", "scale")}.get(
-            type(prior)
-        )
+        names = {dist.InverseGamma: ("concentration", "rate"), dist.LogNormal: ("loc", "scale")}.get(type(prior))
         if names is None:
             return cls(prior, (), tied)
         return cls(type(prior), tuple(float(getattr(prior, name)) for name in names), tied)
@@ -45,9 +43,7 @@ class NoiseStep:
         """The prior of one variance."""
         return self.family(*self.parameters) if self.parameters else self.family
 
-    def feasible(
-        self, noise_variance: Float[np.ndarray, "study variable"]
-    ) -> Float[np.ndarray, "study variable"]:
+    def feasible(self, noise_variance: Float[np.ndarray, "study variable"]) -> Float[np.ndarray, "study variable"]:
         """Move starting values inside the prior's support."""
         low, high = (float(getattr(self.prior.support, f"{end}_bound", np.inf)) for end in ("lower", "upper"))
         margin = 1e-3 * (high - low if np.isfinite(high) else low)
@@ -61,9 +57,7 @@ class NoiseStep:
         explained = (jnp.ones((len(loadings), 1, loadings.shape[1])) @ terms)[:, 0]
         counts = stats.dof[:, None] * stats.measured
         squares = jnp.maximum(stats.squares - explained, 0) * stats.measured
-        return (
-            (counts.sum(0, keepdims=True), squares.sum(0, keepdims=True)) if self.tied else (counts, squares)
-        )
+        return (counts.sum(0, keepdims=True), squares.sum(0, keepdims=True)) if self.tied else (counts, squares)
 
     def draw(
         self,
@@ -108,9 +102,7 @@ class NoiseStep:
         return jnp.exp(jnp.take_along_axis(trials, objective(trials).argmax(0)[None], 0)[0])
 
 
-def _slice(
-    key: Key[Array, ""], log_density: Any, x: Float[Array, "*shape"], width: Float[Array, "*shape"]
-) -> Array:
+def _slice(key: Key[Array, ""], log_density: Any, x: Float[Array, "*shape"], width: Float[Array, "*shape"]) -> Array:
     """Neal's (2003) slice sampler with shrinkage, on many independent coordinates at once."""
     level_key, place_key, loop_key = jax.random.split(key, 3)
     level = log_density(x) - variates.exponential(level_key, x.shape)

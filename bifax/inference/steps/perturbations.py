@@ -58,8 +58,7 @@ def draw_rows(
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
         # The last block may overlap the one before, whose rows are then drawn twice.
         old, panel, mean, variance = (
-            jax.lax.dynamic_slice_in_dim(x, index * height, height)
-            for x in (matrix, inverse, means, variances)
+            jax.lax.dynamic_slice_in_dim(x, index * height, height) for x in (matrix, inverse, means, variances)
         )
         free = mean + jnp.sqrt(variance) * variates.normal(keys[0], mean.shape)
         normals, uniforms = (
@@ -78,9 +77,7 @@ def draw_rows(
             row = jnp.where(accepted, free + direction * (ratio - drawn) / spread, old)
             return panel - (panel @ (row - old) / ratio)[:, None] * column, row
 
-        panel, new = jax.lax.scan(
-            update_row, panel, (jnp.arange(height), old, mean, variance, free, normals, uniforms)
-        )
+        panel, new = jax.lax.scan(update_row, panel, (jnp.arange(height), old, mean, variance, free, normals, uniforms))
         if blocks == 1:
             return new, panel
         return jax.lax.dynamic_update_slice_in_dim(matrix, new, index * height, 0), inverse - (

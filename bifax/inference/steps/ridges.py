@@ -33,9 +33,7 @@ def draw_scales(
     """
     used = (rows > 0) & (prior_squares > 0)
     order = (variables - rows) / 2
-    log_square = variates.log_gig(
-        key, order, jnp.where(used, prior_squares, 1), jnp.where(used, score_squares, 1)
-    )
+    log_square = variates.log_gig(key, order, jnp.where(used, prior_squares, 1), jnp.where(used, score_squares, 1))
     return jnp.where(used, jnp.exp(log_square / 2), 1.0)
 
 

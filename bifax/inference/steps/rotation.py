@@ -6,7 +6,6 @@ loading near zero. Without them the chain can turn from one sparse orientation t
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Key

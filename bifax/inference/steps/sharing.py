@@ -134,9 +134,7 @@ def _pair_terms(
             (scores**2).sum(-1, keepdims=True) + stats.dof[:, None, None] / d,
             pair.sharing.T[..., None],
         )
-        gradient = (on * (background.solve(scores @ stats.root) - gram * solved)).sum(
-            0
-        ) - precision * loadings
+        gradient = (on * (background.solve(scores @ stats.root) - gram * solved)).sum(0) - precision * loadings
         curvature = (on * gram * background.weights[:, None]).sum(0) + precision
         return loadings + gradient / curvature, curvature
 
@@ -219,10 +217,6 @@ def jump(
     log_ratio = _log_weight(new, forward, background, stats, scales, prior) - _log_weight(
         old, backward, background, stats, scales, prior
     )
-    log_ratio += (
-        _log_choices(kind ^ 1, proposed)[h, k] - choices[h, k] + jnp.where(growing, -log_subset, log_subset)
-    )
+    log_ratio += _log_choices(kind ^ 1, proposed)[h, k] - choices[h, k] + jnp.where(growing, -log_subset, log_subset)
     accepted = jnp.isfinite(choices[h, k]) & (jnp.log(uniforms[4]) < log_ratio)
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposed, columns), accepted & (
-        jnp.arange(4) == kind
-    )
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposed, columns), accepted & (jnp.arange(4) == kind)

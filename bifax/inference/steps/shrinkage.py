@@ -139,9 +139,7 @@ class MGPSStep(PriorStep):
         local_key, delta_key = jax.random.split(key)
         df, squares = self.prior.df, loadings**2
         local = (
-            2
-            * variates.gamma(local_key, (df + 1) / 2, squares.shape)
-            / (df + jnp.cumprod(state)[:, None] * squares)
+            2 * variates.gamma(local_key, (df + 1) / 2, squares.shape) / (df + jnp.cumprod(state)[:, None] * squares)
         )
         gammas = variates.gamma(delta_key, self.delta_shapes(), state.shape)
         delta = update_deltas(state, (local * squares).sum(1), gammas)
@@ -189,9 +187,7 @@ class HorseshoeStep(PriorStep):
         draws = variates.exponential(keys[0], (2, *local.shape))
         local = draws[0] / (draws[1] / (1 + local) + column[:, None] * halves)
         mixing = variates.exponential(keys[1], column.shape) / (self.prior.scale**-2 + column)
-        column = variates.gamma(keys[2], (self.shape[0] + 1) / 2, column.shape) / (
-            mixing + (local * halves).sum(1)
-        )
+        column = variates.gamma(keys[2], (self.shape[0] + 1) / 2, column.shape) / (mixing + (local * halves).sum(1))
         return Shrinkage((column, local), (column[:, None] * local).clip(LEAST_PRECISION, MOST_PRECISION))
 
 
@@ -211,9 +207,7 @@ class UserPriorStep(PriorStep):
         }
 
     def _layout(self) -> dict[str, Array]:
-        return jax.tree.map(
-            lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(lambda: self._unconstrained({}))
-        )
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(lambda: self._unconstrained({})))
 
     @property
     def uses_hmc(self) -> bool:
@@ -237,9 +231,7 @@ class UserPriorStep(PriorStep):
 
     def record(self, state: Any) -> dict[str, Array]:
         unconstrained = ravel_pytree(self._layout())[1](state[0])
-        sites = constrain_fn(
-            self.prior, (self.name, self.shape), {}, unconstrained, return_deterministic=True
-        )
+        sites = constrain_fn(self.prior, (self.name, self.shape), {}, unconstrained, return_deterministic=True)
         return {name: value for name, value in sites.items() if jnp.size(value)}
 
     def update(self, key: Array, state: Any, loadings: Array, adapting: Array) -> Shrinkage:

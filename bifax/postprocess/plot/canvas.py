@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -61,7 +60,7 @@ def label_axis(ax: Axes, axis: str, names: Sequence[Any], others: Iterable[Any] 
     figure, box = ax.figure.bbox, ax.get_position(original=True)
     inches = (figure.width * box.width if axis == "x" else figure.height * box.height) / ax.figure.dpi
     available = max(inches - room(others) - (0.6 if axis == "x" else 0), 1)
-    positions = np.arange(0, len(names), max(1, math.ceil(len(names) * LINE * 0.8 / available)))
+    positions = range(0, len(names), max(1, math.ceil(len(names) * LINE * 0.8 / available)))
     upright = axis == "x" and len(positions) * (room(names) + 0.1) > available
     target = ax.xaxis if axis == "x" else ax.yaxis
     target.set_ticks(positions, [plain(names[i]) for i in positions], fontsize=FONT, rotation=90 * upright)

@@ -34,7 +34,9 @@ def _factor(factor: str | int, names: pd.Index) -> str:
     raise InputError(f"There is no kept factor {factor!r}. Factors: {listing(names, 8)}.")
 
 
-def top_variables(idata: InferenceData, factor: str | int = 0, *, count: int = 15, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def top_variables(
+    idata: InferenceData, factor: str | int = 0, *, count: int = 15, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """The largest standardised loadings of a factor, named or by its position in `sharing`, with intervals."""
     fit, table = Fit(idata), summaries.sharing(idata)
     if table.empty:
@@ -55,7 +57,9 @@ def top_variables(idata: InferenceData, factor: str | int = 0, *, count: int = 1
     return ax
 
 
-def variance_explained(idata: InferenceData, by: Literal["study", "variable", "factor"] = "study", *, ax: Axes | None = None) -> Axes:
+def variance_explained(
+    idata: InferenceData, by: Literal["study", "variable", "factor"] = "study", *, ax: Axes | None = None
+) -> Axes:
     """The shared, specific and noise shares of each study or variable, or each factor's share in its studies."""
     check_choice("by", by, ("study", "variable", "factor"))
     table = summaries.variance_explained(idata, by)
@@ -102,7 +106,8 @@ def _layout(linked: nx.Graph) -> dict[Any, np.ndarray]:
     """Lay out each component in its own cell, largest first, so that none is crushed by the others."""
     components = sorted(nx.connected_components(linked), key=lambda nodes: (-len(nodes), min(nodes)))
     sides = np.sqrt([len(nodes) for nodes in components]) + 0.5
-    width, positions, x, y, height = max(sides[0], 1.15 * np.sqrt((sides**2).sum())), {}, 0.0, 0.0, sides[0]
+    width, x, y, height = max(sides[0], 1.15 * np.sqrt((sides**2).sum())), 0.0, 0.0, sides[0]
+    positions: dict[Any, np.ndarray] = {}
     for nodes, side in zip(components, sides, strict=True):
         if x + side > width:
             x, y, height = 0.0, y - height, side
@@ -114,7 +119,11 @@ def _layout(linked: nx.Graph) -> dict[Any, np.ndarray]:
 
 
 def network(
-    idata: InferenceData | nx.Graph, threshold: float | None = None, *, kind: Literal["correlation", "covariance"] = "correlation", ax: Axes | None = None
+    idata: InferenceData | nx.Graph,
+    threshold: float | None = None,
+    *,
+    kind: Literal["correlation", "covariance"] = "correlation",
+    ax: Axes | None = None,
 ) -> Axes:
     """The connected variables of `bifax.network`. The best connected are named, as far as names fit."""
     if isinstance(idata, nx.Graph) and threshold is not None:
@@ -125,18 +134,31 @@ def network(
         return notice(ax, "The shared network has no edges")
     ax, at = canvas(ax, 8, 7), _layout(linked)
     colours = [COLOURS[5] if value > 0 else COLOURS[0] for *_, value in linked.edges(data="value", default=1)]
-    ax.add_collection(LineCollection([(at[a], at[b]) for a, b in linked.edges], colors=colours, linewidths=0.6, alpha=0.35))
-    ax.scatter(*np.array(list(at.values())).T, 12, "#555555", zorder=2)
+    ax.add_collection(
+        LineCollection([(at[a], at[b]) for a, b in linked.edges], colors=colours, linewidths=0.6, alpha=0.35)
+    )
+    x, y = np.array(list(at.values())).T
+    ax.scatter(x, y, s=12, c="#555555", zorder=2)
     ax.set_axis_off()
     ax.margins(0.08)
     ax.autoscale_view()
     signs = [Line2D([], [], color=COLOURS[i], label=text) for i, text in ((5, "positive"), (0, "negative"))]
     ax.legend(handles=signs, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, fontsize=FONT)
-    ax.set_title(f"Shared {whole.graph.get('kind', kind)} of at least {whole.graph.get('threshold', 0):.2g}", fontsize=10)
+    ax.set_title(
+        f"Shared {whole.graph.get('kind', kind)} of at least {whole.graph.get('threshold', 0):.2g}", fontsize=10
+    )
     placed: list[Any] = []
     for node in sorted(linked, key=lambda node: (-linked.degree[node], node))[:300]:
         backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5}
-        text = ax.annotate(plain(node, 18), tuple(at[node]), (0, 4), textcoords="offset points", ha="center", fontsize=FONT - 1, bbox=backing)
+        text = ax.annotate(
+            plain(node, 18),
+            tuple(at[node]),
+            (0, 4),
+            textcoords="offset points",
+            ha="center",
+            fontsize=FONT - 1,
+            bbox=backing,
+        )
         box = text.get_window_extent().padded(2)
         if box.count_overlaps(placed):
             text.remove()
@@ -150,13 +172,21 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if not isinstance(table, pd.DataFrame) or not {"difference", "difference_se"} <= set(table):
         raise InputError("Pass the table that bifax.compare returns.")
     ax = _rows(ax, [short(name) for name in table.index])
-    ax.errorbar(table["difference"].to_numpy(), range(len(table)), xerr=2 * table["difference_se"].to_numpy(), fmt="o", color=COLOURS[0])
+    ax.errorbar(
+        table["difference"].to_numpy(),
+        range(len(table)),
+        xerr=2 * table["difference_se"].to_numpy(),
+        fmt="o",
+        color=COLOURS[0],
+    )
     ax.axvline(0, color=GREY, zorder=0)
     ax.set(xlabel="held-out log density per row, less the best")
     return ax
 
 
-def predictive_check(idata: InferenceData, data: Any, study: Any = None, *, level: float = 0.95, seed: int = 0, ax: Axes | None = None) -> Axes:
+def predictive_check(
+    idata: InferenceData, data: Any, study: Any = None, *, level: float = 0.95, seed: int = 0, ax: Axes | None = None
+) -> Axes:
     """Observed correlations against those of data simulated from the fit, for one study or all."""
     observed, replicated = replicate_correlations(idata, data, study, seed)
     if not len(observed):

@@ -13,7 +13,9 @@ from bifax.postprocess.plot.canvas import COLOURS, DIVERGING, LINE, canvas, labe
 from bifax.postprocess.view import Fit
 
 
-def _heatmap(table: pd.DataFrame, ax: Axes | None, title: str, legend: str | None, cell: float = 0.3, **style: Any) -> Axes:
+def _heatmap(
+    table: pd.DataFrame, ax: Axes | None, title: str, legend: str | None, cell: float = 0.3, **style: Any
+) -> Axes:
     width = np.clip(cell * table.shape[1], 2.5, 9) + room(table.index) + 1.5
     ax = canvas(ax, width, np.clip(1.15 * LINE * len(table), 1.5, 9) + room(table.columns) + 1)
     if legend:
@@ -34,7 +36,14 @@ def _by_factor(standardised: np.ndarray) -> np.ndarray:
     return np.lexsort((-size.max(1), size.argmax(1))) if size.size else np.arange(len(size))
 
 
-def loadings(idata: InferenceData, study: Any = None, *, standardize: bool = True, sort: bool | None = None, ax: Axes | None = None) -> Axes:
+def loadings(
+    idata: InferenceData,
+    study: Any = None,
+    *,
+    standardize: bool = True,
+    sort: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """A heatmap of `bifax.loadings`.
 
     Args:
@@ -50,7 +59,12 @@ def loadings(idata: InferenceData, study: Any = None, *, standardize: bool = Tru
         return notice(ax, f"{title}: none is kept")
     standardised = table.div(Fit(idata).scales, axis=0)
     order = _by_factor(standardised.to_numpy()) if sort or (sort is None and len(table) > 60) else slice(None)
-    return _heatmap((standardised if standardize else table).iloc[order], ax, title, "standardised loading" if standardize else "loading")
+    return _heatmap(
+        (standardised if standardize else table).iloc[order],
+        ax,
+        title,
+        "standardised loading" if standardize else "loading",
+    )
 
 
 def sharing(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
@@ -58,13 +72,22 @@ def sharing(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     table = summaries.sharing(idata)
     if table.empty:
         return notice(ax, "No factor is kept")
-    ax = _heatmap(table, ax, "Factors of each study", None, 0.22, cmap=ListedColormap(["#F4F4F4", COLOURS[0]]), vmin=0, vmax=1)
+    ax = _heatmap(
+        table, ax, "Factors of each study", None, 0.22, cmap=ListedColormap(["#F4F4F4", COLOURS[0]]), vmin=0, vmax=1
+    )
     ax.hlines(np.arange(len(table) - 1) + 0.5, -0.5, table.shape[1] - 0.5, "white", linewidth=0.8)
     ax.vlines(np.arange(table.shape[1] - 1) + 0.5, -0.5, len(table) - 0.5, "white", linewidth=0.8)
     return ax
 
 
-def covariance(idata: InferenceData, study: Any = None, part: summaries.Part | None = None, *, standardize: bool = True, ax: Axes | None = None) -> Axes:
+def covariance(
+    idata: InferenceData,
+    study: Any = None,
+    part: summaries.Part | None = None,
+    *,
+    standardize: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
     """A heatmap of `bifax.covariance`. Over 60 variables are grouped by their main factor."""
     fit, table = Fit(idata), summaries.covariance(idata, study, part)
     if standardize:

@@ -1,0 +1,85 @@
+"""Accuracy on the paper's own simulated runs, beside R's estimates. Writes a table of docs/results.md."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+import bifax
+from benchmarks import common
+from bifax.postprocess.container import arviz
+
+#: The runs, the model's key in the reference files, the model, and how to show it.
+CASES = [
+    ("bmsfa", "stack", bifax.StackFA(4), "StackFA(4)"),
+    ("bmsfa", "ind", bifax.IndFA(5), "IndFA(5)"),
+    ("bmsfa", "bmsfa", bifax.BMSFA(4, 1), "BMSFA(4, 1)"),
+    ("bmsfa", "bmsfa", bifax.BMSFA(6, 2), "BMSFA(6, 2)"),
+    ("momss", "bmsfa", bifax.BMSFA(6, 2), "BMSFA(6, 2)"),
+    ("sufa", "sufa", bifax.SUFA(4, 1), "SUFA(4, 1)"),
+    ("sufa", "sufa", bifax.SUFA(6, 1), "SUFA(6, 1)"),
+    ("sufa", "sufa", bifax.SUFA(), "SUFA()"),
+    ("momss", "momss", bifax.MOMSS(6), "MOMSS(6)"),
+    ("pfa", "pfa", bifax.PFA(6), "PFA(6)"),
+    ("bmsfa", "tetris", bifax.Tetris(), "Tetris()"),
+    ("momss", "tetris", bifax.Tetris(), "Tetris()"),
+]
+
+
+def precision_gap(first: object, second: object) -> float:
+    """The largest difference between two fits' covariances, in Monte Carlo standard errors."""
+    draws = [bifax.covariance_draws(idata).astype(float).to_dataset(name="x") for idata in (first, second)]
+    error = np.hypot(*(arviz().mcse(one, method="mean")["x"].values for one in draws))
+    return float(
+        np.abs((draws[0].mean(("chain", "draw")) - draws[1].mean(("chain", "draw")))["x"].values / error).max()
+    )
+
+
+def right_calls(idata: object, truth: np.ndarray) -> float:
+    found = bifax.loadings(idata).to_numpy()
+    rows, columns = linear_sum_assignment(-np.abs(truth.T @ found))
+    return float(((found[:, columns] != 0) == (truth[:, rows] != 0)).mean())
+
+
+def measure(case: int, single: bool) -> list:
+    scenario, key, model, label = CASES[case]
+    runs = [common.reference(scenario, replicate) for replicate in range(1, 6)]
+    fits, truths = [bifax.fit(model, data, progress=False) for data, _ in runs], [run for _, run in runs]
+    pairs, notes = list(zip(fits, truths, strict=True)), []
+    error = np.median([common.covariance_error(common.covariances(idata), run["true_sigma"]) for idata, run in pairs])
+    in_r = np.median([common.covariance_error(run[f"{key}_sigma"], run["true_sigma"]) for run in truths])
+    rv = np.median([bifax.rv_coefficient(bifax.loadings(idata), run["true_phi"]) for idata, run in pairs])
+    kept = [common.counts(idata) for idata in fits]
+    if key in ("bmsfa", "tetris"):
+        notes.append(f"own counts right in {sum(own == [int(scenario == 'bmsfa')] * 4 for _, own in kept)}")
+    if key == "sufa":
+        notes.append(f"at most {max(float(idata.sample_stats['diverging'].mean()) for idata in fits):.1%} divergent")
+    if key == "momss":
+        notes.append(
+            f"{np.mean([right_calls(idata, run['true_phi']) for idata, run in pairs]):.1%} of zero calls right"
+        )
+    if single:
+        narrow = bifax.fit(model, runs[0][0], dtype="float32", progress=False)
+        if key == "momss":
+            notes.append(
+                f"float32 differs by {common.covariance_error(*map(common.covariances, (narrow, fits[0]))):.2%}"
+            )
+        else:
+            notes.append(f"float32 within {precision_gap(narrow, fits[0]):.1f} errors")
+    r_hat = None if key == "momss" else max(bifax.verdict(idata).r_hat for idata in fits)
+    four = None if key == "ind" else sum(shared == 4 for shared, _ in kept)
+    return [f"`{scenario}`", f"`{label}`", float(error), float(in_r), float(rv) or None, four, r_hat, "; ".join(notes)]
+
+
+def main() -> None:
+    common.require_data()
+    keys = [key for _, key, _, _ in CASES]
+    rows = [measure(case, keys.index(key) == case) for case, key in enumerate(keys)]
+    common.publish(
+        "results.md",
+        "reference",
+        ["Runs", "Model", "Error", "Error in R", "RV", "4 shared kept, of 5", "Worst R-hat", "Also"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""The workloads, the measures, and the store of results that the benchmarks share."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import bifax
+from bifax.data.scenarios import NUTRITION_SIZES, draw_studies, sharing_pattern, sparse_loadings
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("BIFAX_DATA", ROOT.parent / "shared" / "data"))
+RUNS = ROOT / "benchmarks" / "runs"
+BOUNDS = {"small": (6, 2), "tall": (6, 2), "wide": (20, 4)}
+
+warnings.simplefilter("ignore", bifax.BifaxWarning)
+
+
+def require_data() -> None:
+    if not (DATA / "ovarian.csv").exists():
+        print(f"Skipped: the reference data are not in {DATA}. Set BIFAX_DATA.")
+        sys.exit(0)
+
+
+def reference(scenario: str, replicate: int) -> tuple[bifax.Studies, dict[str, np.ndarray]]:
+    run = dict(np.load(DATA / "reference" / f"{scenario}_{replicate}.npz"))
+    return bifax.Studies.from_arrays(list(run["y"]), list(run["x"]) if "x" in run else None), run
+
+
+def synthetic(sizes: tuple[int, ...], variables: int) -> tuple[bifax.Studies, np.ndarray]:
+    """Four shared factors and one per study. Returns the studies and their true covariances."""
+    rng, pattern = np.random.default_rng(0), sharing_pattern(len(sizes), 4, 1)
+    loadings = sparse_loadings(rng, variables, pattern.shape[1])
+    data, truth = draw_studies(rng, sizes, loadings, pattern, rng.uniform(size=(len(sizes), variables)))
+    return data, truth.covariances
+
+
+def workload(name: str) -> tuple[bifax.Studies, np.ndarray | None]:
+    if name == "wide":
+        return bifax.read(DATA / "ovarian.csv", "study"), None
+    if name == "tall":
+        return synthetic(NUTRITION_SIZES, 42)
+    data, run = reference("bmsfa", 1)
+    return data, run["true_sigma"]
+
+
+def ovarian_split() -> tuple[bifax.Studies, bifax.Studies]:
+    """Rows 4, 8, 12, ... of each study are held out."""
+    data, _ = workload("wide")
+    held = data.to_frame().groupby("study").cumcount().to_numpy() % 4 == 3
+    return data.take(~held), data.take(held)
+
+
+def rows_of(data: bifax.Studies) -> list[np.ndarray]:
+    return [data.values[data.labels == s] for s in range(len(data.names))]
+
+
+def covariances(idata: object) -> np.ndarray:
+    return np.stack([bifax.covariance(idata, study) for study in bifax.sharing(idata).index])
+
+
+def covariance_error(estimates: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.nanmean(np.linalg.norm(estimates - truth, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))))
+
+
+def settings(idata: object) -> dict:
+    return json.loads(idata.attrs["settings"])
+
+
+def counts(idata: object) -> tuple[int, list[int]]:
+    shared = bifax.loadings(idata).shape[1]
+    return shared, (bifax.sharing(idata).sum(axis=1) - shared).tolist()
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def isolated(module: str, function: str, *arguments: object, cores: int | None = None) -> dict:
+    """Call a function in a new process, so that its memory and compilation are its own. Results are stored,
+    and a stored one is returned at once: delete `benchmarks/runs` to measure again."""
+    path = RUNS / f"{'-'.join(map(str, (module, function, *arguments)))}.json"
+    if not path.exists():
+        RUNS.mkdir(exist_ok=True)
+        pin = (
+            f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])"
+            if cores and hasattr(os, "sched_setaffinity")
+            else ""
+        )
+        code = (
+            f"import json, os\n{pin}\nfrom benchmarks import common, {module}\n"
+            f"result = {module}.{function}(*{arguments!r})\n"
+            f"open({str(path)!r}, 'w').write(json.dumps({{'gigabytes': common.peak_gigabytes()}} | result))"
+        )
+        environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+        subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, check=True, stdout=subprocess.DEVNULL)
+        print(path.stem, path.read_text(), flush=True)
+    return json.loads(path.read_text())
+
+
+def figure(value: object) -> str:
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3f}" if 0.9 < value < 1.3 else f"{value:.3g}"
+
+
+def publish(page: str, name: str, header: list[str], rows: list[list]) -> None:
+    """Replace the table between `<!-- name -->` and `<!-- end -->` in a page of the docs."""
+    lines = [header, ["---"] * len(header), *([figure(cell) for cell in row] for row in rows)]
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    print(table)
+    path = ROOT / "docs" / page
+    before, mark, rest = path.read_text().partition(f"<!-- {name} -->\n")
+    path.write_text(before + mark + table + rest[rest.index("<!-- end -->") :])

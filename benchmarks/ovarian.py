@@ -1,0 +1,106 @@
+"""The seven models on the ovarian data, with default settings. Writes the tables of docs/results.md."""
+
+import contextlib
+import io
+import sys
+import tempfile
+import time
+
+import networkx as nx
+import numpy as np
+
+import bifax
+from benchmarks import common
+from benchmarks.common import isolated, publish
+from bifax.cli import main as command
+
+AGREEMENT = [("20,4", 2000), ("default", 5000)]
+GENES = {
+    "immune": ["CXCL9", "CXCL10", "CXCL11", "CXCL13", "CCR2"],
+    "matrix": ["COL10A1", "COL11A1", "COL5A1", "POSTN", "VCAN", "TIMP3", "THBS1", "FAP", "LOXL1"],
+}
+
+
+def _summary(idata: object, began: float) -> dict:
+    seconds, (shared, own), facts = time.perf_counter() - began, common.counts(idata), common.settings(idata)
+    result = {
+        "seconds": seconds,
+        "gigabytes": common.peak_gigabytes(),
+        "shared": shared,
+        "own": ", ".join(map(str, own)),
+    }
+    result["r_hat"] = bifax.verdict(idata).r_hat
+    if "factors_chosen" in facts:
+        result["pattern"] = f"{facts['chain_pattern_distance']} of {4 * facts['factors_chosen']} entries differ"
+    return result
+
+
+def held_out(name: str) -> dict:
+    (train, test), began = common.ovarian_split(), time.perf_counter()
+    idata = bifax.fit(getattr(bifax, bifax.MODELS[name])(), train, progress=False)
+    result = _summary(idata, began)
+    error = np.mean((bifax.reconstruct(idata, test, "bartlett").to_numpy() - test.values) ** 2)
+    return result | {"score": bifax.log_density(idata, test).mean(), "error": float(error)}
+
+
+def whole_file(name: str) -> dict:
+    """The command, from reading the file to writing the report."""
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
+        assert not command(
+            ["fit", str(common.DATA / "ovarian.csv"), "--study", "study", "--model", name, "--out", out, "--no-cache"]
+        )
+        spent = {"seconds": time.perf_counter() - began, "gigabytes": common.peak_gigabytes()}
+        idata = bifax.load(f"{out}/fit.nc")
+    graph = bifax.network(idata)
+    groups = [
+        max(nx.connected_components(graph), key=lambda nodes: len(nodes & set(genes))) for genes in GENES.values()
+    ]
+    found = " and ".join(
+        f"{len(group & set(genes))} of {len(genes)}" for group, genes in zip(groups, GENES.values(), strict=True)
+    )
+    return (
+        _summary(idata, began) | spent | {"network": f"{found}, {'joined' if groups[0] == groups[1] else 'separate'}"}
+    )
+
+
+def agreement(bounds: str, sweeps: int) -> dict:
+    data, began = common.workload("wide")[0], time.perf_counter()
+    model = bifax.BMSFA() if bounds == "default" else bifax.BMSFA(*map(int, bounds.split(",")))
+    return _summary(
+        bifax.fit(model, data, chains=4, warmup=sweeps // 4, draws=sweeps - sweeps // 4, progress=False), began
+    )
+
+
+def main() -> None:
+    common.require_data()
+    common_keys = {
+        "Shared": "shared",
+        "Others, by study": "own",
+        "R-hat": "r_hat",
+        "Seconds": "seconds",
+        "Peak GB": "gigabytes",
+    }
+    tables = {
+        "held_out": (
+            [(name,) for name in bifax.MODELS if name != "pfa"],
+            {"Held-out score": "score", "Reconstruction error": "error"},
+        ),
+        "whole_file": (
+            [(name,) for name in ("bmsfa", "momss", "sufa", "tetris", "pfa")],
+            {"Immune and matrix genes": "network", "Two chains' patterns": "pattern"},
+        ),
+        "agreement": (AGREEMENT, {}),
+    }
+    for table in sys.argv[1:] or tables:
+        cases, keys = tables[table][0], tables[table][1] | common_keys
+        labels = [bifax.MODELS.get(case[0]) or f"bounds {case[0]}; {case[1]:,} sweeps" for case in cases]
+        rows = [
+            [label, *map(isolated("ovarian", table, *case).get, keys.values())]
+            for label, case in zip(labels, cases, strict=True)
+        ]
+        publish("results.md", table, ["Model", *keys], rows)
+
+
+if __name__ == "__main__":
+    main()

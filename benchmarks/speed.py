@@ -1,0 +1,231 @@
+"""bifax beside the NumPy baseline, NUTS and MOFA+. Writes the tables and the plot of docs/speed.md."""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from itertools import islice
+
+import numpy as np
+import xarray as xr
+
+import bifax
+from benchmarks import baseline_gibbs, common
+from benchmarks.common import BOUNDS, RUNS, isolated, publish, workload
+
+#: Warm-up and draws. The baseline gets the same as bifax, except where only its sweep time is wanted.
+LENGTHS = {"small": (1000, 4000), "tall": (1000, 4000), "wide": (50, 250)}
+
+
+def ard(name: str, shape: tuple[int, int]) -> object:
+    import numpyro
+
+    return numpyro.sample(f"{name}_scale", numpyro.distributions.HalfCauchy(1.0).expand(shape[-1:]))
+
+
+def baseline(name: str) -> dict:
+    from bifax.data.entries import monitored_entries
+    from bifax.postprocess.container import arviz
+
+    (data, truth), (warmup, draws) = workload(name), LENGTHS[name]
+    study, first, second = monitored_entries(len(data.names), len(data.variables))
+    began = time.perf_counter()
+    kept = list(islice(baseline_gibbs.sample(common.rows_of(data), *BOUNDS[name], warmup + draws), warmup, None))
+    seconds = time.perf_counter() - began
+    result = {"sweep": 1e3 * seconds / (warmup + draws)}
+    if truth is None:
+        return result
+    shared, specific, noise = map(np.array, zip(*kept, strict=True))
+    entries = (shared[:, first] * shared[:, second]).sum(-1) + (
+        specific[:, study, first] * specific[:, study, second]
+    ).sum(-1)
+    entries += noise[:, study, first] * (first == second)
+    ess = arviz().ess(xr.Dataset({"x": (("chain", "draw", "entry"), entries[None])}))["x"].median().item()
+    mean = (np.einsum("dpk,dqk->pq", shared, shared) + np.einsum("dspk,dsqk->spq", specific, specific)) / draws
+    mean += noise.mean(0)[..., None] * np.eye(len(data.variables))
+    return result | {"ess_rate": ess / seconds, "error": common.covariance_error(mean, truth)}
+
+
+def program(name: str, kind: str, device: str) -> dict:
+    """A whole `fit` of one chain, the second time that it is called."""
+    (data, truth), (shared, specific), (warmup, draws) = workload(name), BOUNDS[name], LENGTHS[name]
+    models = {"user": bifax.BMSFA(shared, specific, ard, ard), "sufa": bifax.SUFA(shared, 1), "tetris": bifax.Tetris()}
+    models |= {short: getattr(bifax, bifax.MODELS[short])(shared) for short in ("stack", "ind", "pfa", "momss")}
+    options = {"method": "nuts", "warmup": 200} if kind == "nuts" else {"warmup": warmup}
+    draws = 300 if kind == "nuts" else draws
+
+    def run(**more: int) -> object:
+        model = models.get(kind, bifax.BMSFA(shared, specific))
+        return bifax.fit(
+            model, data, progress=False, device=device, **({} if kind == "momss" else {"chains": 1} | options | more)
+        )
+
+    began = time.perf_counter()
+    first = common.settings(run(draws=8))
+    middle = time.perf_counter()
+    idata = run(draws=draws)
+    seconds, facts = time.perf_counter() - middle, common.settings(idata)
+    result = {"seconds": seconds, "compile": first.get("compile_seconds", middle - began - seconds)}
+    if kind != "momss":
+        sweeps = (options["warmup"] + draws) * (2 if kind == "tetris" else 1)
+        result["sweep"] = 1e3 * facts["sampling_seconds"] / sweeps
+    if truth is not None:
+        result["error"] = common.covariance_error(common.covariances(idata), truth)
+        result |= {} if kind == "momss" else {"ess_rate": bifax.verdict(idata).ess / seconds}
+    return result
+
+
+def floor(name: str, device: str) -> dict:
+    """A loop of only the two large matrix products of a sweep and its random numbers."""
+    import jax
+
+    from bifax.data.prepare import prepare
+    from bifax.inference import machine, variates
+    from bifax.inference.keys import as_key
+
+    root, (shared, specific), count = prepare(workload(name)[0]).stats.root, BOUNDS[name], sum(LENGTHS[name])
+    (studies, rows, variables), factors = root.shape, shared + specific
+
+    def loop(words: jax.Array, root: jax.Array) -> jax.Array:
+        def sweep(i: int, loadings: jax.Array) -> jax.Array:
+            keys = jax.random.split(jax.random.fold_in(as_key(words), i), 3)
+            scores = (root @ loadings.mT + variates.normal(keys[0], (studies, rows, factors))).mT
+            size = shared + studies * specific, variables
+            noise = variates.normal(keys[1], size) * variates.gamma(keys[2], 2.0, size)
+            return 1e-9 * (scores @ root) + noise.mean(0)
+
+        return jax.lax.fori_loop(0, count, sweep, jax.numpy.zeros((studies, factors, variables)))
+
+    with machine.computing("float64", machine.find_devices(device)[0]):
+        arguments = machine.to_device((np.array([1, 2], np.uint32), root))
+        run = machine.compiled(loop, (), *arguments)
+        began = time.perf_counter()
+        run(*arguments).block_until_ready()
+    return {"sweep": 1e3 * (time.perf_counter() - began) / count}
+
+
+def mofa() -> dict:
+    from mofapy2.run.entry_point import entry_point
+    from scipy.stats import multivariate_normal
+
+    from bifax.data.prepare import prepare
+
+    train, test = common.ovarian_split()
+    began, prepared, model = time.perf_counter(), prepare(train), entry_point()
+    model.set_data_options(center_groups=True)
+    model.set_data_matrix([[(rows - rows.mean(0)) / prepared.scales for rows in common.rows_of(train)]])
+    model.set_model_options(factors=36, ard_factors=True, ard_weights=True, spikeslab_weights=True)
+    model.set_train_options(seed=0, quiet=True)
+    model.build()
+    model.run()
+    seconds, nodes, densities = time.perf_counter() - began, model.model.getNodes(), []
+    weights, scores = nodes["W"].getExpectation()[0], nodes["Z"].getExpectations()
+    labels = np.sort(train.labels)
+    for s, rows in enumerate(common.rows_of(test)):
+        mean, squares = scores["E"][labels == s], scores["E2"][labels == s]
+        spread = mean.T @ mean / len(mean) + np.diag((squares - mean**2).mean(0))
+        covariance = weights @ spread @ weights.T + np.diag(1 / nodes["Tau"].getExpectation()[0][labels == s][0])
+        normal = multivariate_normal(prepared.means[s], covariance * np.outer(prepared.scales, prepared.scales))
+        densities.extend(normal.logpdf(rows))
+    return {"seconds": seconds, "score": float(np.mean(densities))}
+
+
+def quick_look(device: str) -> dict:
+    train, test = common.ovarian_split()
+    began = time.perf_counter()
+    idata = bifax.fit(bifax.BMSFA(*BOUNDS["wide"]), train, method="map", device=device)
+    return {"seconds": time.perf_counter() - began, "score": bifax.log_density(idata, test).mean()}
+
+
+def new_process(device: str) -> dict:
+    cache, seconds = tempfile.mkdtemp(), {}
+    fit = f"common.bifax.fit(common.bifax.BMSFA(), common.workload('small')[0], progress=False, device={device!r})"
+    for name in ("cold", "warm"):
+        began = time.perf_counter()
+        subprocess.run(
+            [
+                sys.executable,
+                "-c",
+                f"from benchmarks import common; common.bifax.enable_compilation_cache({cache!r}); {fit}",
+            ],
+            check=True,
+        )
+        seconds[name] = time.perf_counter() - began
+    shutil.rmtree(cache)
+    return seconds
+
+
+def two_chains(device: str) -> dict:
+    data, seconds = workload("small")[0], {1: [], 2: []}
+    for chains in (1, 2) * 5:
+        began = time.perf_counter()
+        bifax.fit(bifax.BMSFA(6, 2), data, chains=chains, progress=False, device=device)
+        seconds[chains].append(time.perf_counter() - began)
+    return {"ratio": float(np.median(seconds[2][1:]) / np.median(seconds[1][1:]))}
+
+
+def plot(results: dict) -> None:
+    from matplotlib.figure import Figure
+
+    rates = {f"{name}: {label}": one["ess_rate"] for (name, label), one in results.items() if "ess_rate" in one}
+    figure = Figure((7, 4), layout="constrained")
+    ax = figure.add_subplot(xscale="log", xlabel="effective draws per second, one core")
+    colours = ["#BBBBBB" if "baseline" in name or "NUTS" in name else "#0072B2" for name in rates]
+    ax.bar_label(ax.barh(list(rates), list(rates.values()), color=colours), fmt="{:,.0f}", padding=2)
+    ax.invert_yaxis()
+    ax.margins(x=0.1)
+    figure.savefig(common.ROOT / "docs" / "images" / "speed.png", dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="the device that bifax runs on")
+    parser.add_argument("--resume", action="store_true", help="keep the results of an interrupted run")
+    options = parser.parse_args()
+    common.require_data()
+    device, results = options.device, {}
+    for path in [] if options.resume else RUNS.glob("speed-*"):
+        path.unlink()
+    extras = {"nuts": "BMSFA by NUTS", "user": "BMSFA, user's prior"} | {
+        k: v for k, v in bifax.MODELS.items() if k != "bmsfa"
+    }
+    for name in BOUNDS:
+        results[name, "baseline"] = isolated("speed", "baseline", name, cores=1)
+        for kind, label in ({"bmsfa": "BMSFA"} | (extras if name == "small" else {})).items():
+            results[name, label] = isolated("speed", "program", name, kind, device, cores=1)
+        results[name, "floor"] = isolated("speed", "floor", name, device, cores=1)
+    rival, ours = isolated("speed", "mofa"), isolated("speed", "quick_look", device)
+    start, chains = isolated("speed", "new_process", device), isolated("speed", "two_chains", device, cores=2)
+
+    def ratio(key: str, name: str, top: str, bottom: str) -> float:
+        return results[name, top][key] / results[name, bottom][key]
+
+    keys = ["compile", "sweep", "ess_rate", "gigabytes", "error"]
+    header = ["Workload", "Program", "Compile, s", "Sweep, ms", "ESS/s", "Peak GB", "Covariance error"]
+    publish("speed.md", "programs", header, [[*label, *map(one.get, keys)] for label, one in results.items()])
+    rows = [
+        ["ESS/s over the baseline's, small", "200 or more", ratio("ess_rate", "small", "BMSFA", "baseline")],
+        ["ESS/s over the baseline's, tall", "600 or more", ratio("ess_rate", "tall", "BMSFA", "baseline")],
+        ["Baseline's sweep over ours, wide", "4 or more", ratio("sweep", "wide", "baseline", "BMSFA")],
+        ["ESS/s over NUTS's, small", "50 or more", ratio("ess_rate", "small", "BMSFA", extras["nuts"])],
+        ["ESS/s of a user's prior over the MGPS's", "0.2 or more", ratio("ess_rate", "small", extras["user"], "BMSFA")],
+        ["PFA's sweep over the baseline's, small", "1 or less", ratio("sweep", "small", "PFA", "baseline")],
+        ["Compiled MOM-SS fit of small, s", "under 1", results["small", "MOMSS"]["seconds"]],
+        ['Held-out score of `method="map"`, wide', f"above MOFA+'s {rival['score']:,.0f}", ours["score"]],
+        [
+            f"Its time over MOFA+'s {rival['seconds']:.0f} s, compilation included",
+            "0.5 or less",
+            ours["seconds"] / rival["seconds"],
+        ],
+        ["Default fit of small in a new process, s", "under 15", start["cold"]],
+        ["The same with a warm compilation cache, s", "under 6", start["warm"]],
+        ["Two chains over one, on two cores", "1.2 or less", chains["ratio"]],
+    ]
+    publish("speed.md", "targets", ["Measure", "Aim", "Measured"], rows)
+    plot(results)
+
+
+if __name__ == "__main__":
+    main()
