@@ -6,16 +6,18 @@ import resource
 import subprocess
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 import bifax
 from bifax.data.scenarios import NUTRITION_SIZES, draw_studies, sharing_pattern, sparse_loadings
+from bifax.storage import atomic
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("BIFAX_DATA", ROOT.parent / "shared" / "data"))
-RUNS = ROOT / "benchmarks" / "runs"
+RUNS = Path(os.environ.get("BIFAX_RUNS", ROOT / "benchmarks" / "runs"))
 BOUNDS = {"small": (6, 2), "tall": (6, 2), "wide": (20, 4)}
 
 warnings.simplefilter("ignore", bifax.BifaxWarning)
@@ -56,6 +58,12 @@ def ovarian_split() -> tuple[bifax.Studies, bifax.Studies]:
     return data.take(~held), data.take(held)
 
 
+def ard(name: str, shape: tuple[int, int]) -> object:
+    import numpyro
+
+    return numpyro.sample(f"{name}_scale", numpyro.distributions.HalfCauchy(1.0).expand(shape[-1:]))
+
+
 def rows_of(data: bifax.Studies) -> list[np.ndarray]:
     return [data.values[data.labels == s] for s in range(len(data.names))]
 
@@ -81,25 +89,32 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def isolated(module: str, function: str, *arguments: object, cores: int | None = None) -> dict:
-    """Call a function in a new process, so that its memory and compilation are its own. Results are stored,
-    and a stored one is returned at once: delete `benchmarks/runs` to measure again."""
-    path = RUNS / f"{'-'.join(map(str, (module, function, *arguments)))}.json"
+def _path(*labels: object) -> Path:
+    RUNS.mkdir(parents=True, exist_ok=True)
+    return RUNS / f"{'-'.join(map(str, labels))}.json"
+
+
+def stored(module: str, function: Callable[..., dict], *arguments: object) -> dict:
+    """Call a function and store its result, or return the stored one. Delete `benchmarks/runs` to measure again."""
+    path = _path(module, function.__name__, *arguments)
     if not path.exists():
-        RUNS.mkdir(exist_ok=True)
-        pin = (
-            f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])"
-            if cores and hasattr(os, "sched_setaffinity")
-            else ""
-        )
-        code = (
-            f"import json, os\n{pin}\nfrom benchmarks import common, {module}\n"
-            f"result = {module}.{function}(*{arguments!r})\n"
-            f"open({str(path)!r}, 'w').write(json.dumps({{'gigabytes': common.peak_gigabytes()}} | result))"
-        )
+        result = function(*arguments)
+        with atomic(path) as temporary:
+            Path(temporary).write_text(json.dumps({"gigabytes": peak_gigabytes()} | result))
+    return json.loads(path.read_text())
+
+
+def isolated(module: str, function: str, *arguments: object, cores: int | None = None) -> dict:
+    """`stored`, in a new process, so that the function's memory and compilation are its own."""
+    path = _path(module, function, *arguments)
+    if not path.exists():
+        pinned = cores and hasattr(os, "sched_setaffinity")
+        pin = f"import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])" if pinned else ""
+        call = f"common.stored({module!r}, {module}.{function}, *{arguments!r})"
+        code = f"{pin}\nfrom benchmarks import common, {module}\n{call}"
         environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
         subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, check=True, stdout=subprocess.DEVNULL)
-        print(path.stem, path.read_text(), flush=True)
+        print(path.stem, path.read_text()[:400], flush=True)
     return json.loads(path.read_text())
 
 

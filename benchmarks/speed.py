@@ -13,16 +13,10 @@ import xarray as xr
 
 import bifax
 from benchmarks import baseline_gibbs, common
-from benchmarks.common import BOUNDS, RUNS, isolated, publish, workload
+from benchmarks.common import BOUNDS, RUNS, ard, isolated, publish, workload
 
 #: Warm-up and draws. The baseline gets the same as bifax, except where only its sweep time is wanted.
 LENGTHS = {"small": (1000, 4000), "tall": (1000, 4000), "wide": (50, 250)}
-
-
-def ard(name: str, shape: tuple[int, int]) -> object:
-    import numpyro
-
-    return numpyro.sample(f"{name}_scale", numpyro.distributions.HalfCauchy(1.0).expand(shape[-1:]))
 
 
 def baseline(name: str) -> dict:

@@ -89,6 +89,12 @@ class Spectrum:
         """The number of factors of each study."""
         return np.array([len(fit.loadings) for fit in self.studies])
 
+    @property
+    def fades(self) -> bool:
+        """Whether the factors of most studies run down into the noise, with no gap to show how many there are."""
+        weakest = np.array([(fit.loadings**2 / fit.noise).sum(1).min(initial=np.inf) for fit in self.studies])
+        return bool(np.median(weakest / noise_edge(self.stats.measured.sum(1), total_dof(self.stats))) < 2)
+
     @cached_property
     def common(self) -> int:
         """The number of directions that lie in nearly every study's factor space."""

@@ -105,7 +105,9 @@ class Studies:
         self.require_rows("to_frame")
         study = pd.DataFrame({self.study_column: np.array(self.names, object)[self.labels]})
         values = pd.DataFrame(self.values, columns=list(self.variables))
-        return pd.concat([study, self.covariates.reset_index(drop=True), values], axis=1).set_axis(self.rows)
+        frame = pd.concat([study, self.covariates.reset_index(drop=True), values], axis=1).set_axis(self.rows)
+        # pandas cannot group by a name that is both a column and a level of the index.
+        return frame.rename_axis([None if name in frame else name for name in frame.index.names])
 
     @classmethod
     def from_frame(

@@ -18,6 +18,9 @@ from bifax.models.base import (
 from bifax.models.likelihood import observe
 from bifax.models.priors import MGPS, Prior
 
+#: The largest default bounds when the factors fade into the noise. With more, chains settle on different splits.
+FADING_SHARED, FADING_SPECIFIC = 20, 4
+
 
 def rough_shared(data: Prepared) -> int:
     """The common directions, and pooled factors too weak to be seen in any one study."""
@@ -52,10 +55,13 @@ class BMSFA(Model):
         shared, specific = self.shared, self.specific
         if shared is None:
             shared = with_room(max(rough_shared(data), int(np.median(data.spectrum.counts)) - 2), data)
+            if data.spectrum.fades:  # the shared block takes up what the capped specific blocks cannot
+                shared = min(max(shared, with_room(data.spectrum.counts.max(), data, spare=0)), FADING_SHARED)
         if specific is None:
             own = data.spectrum.counts - min(data.spectrum.common, shared)
             # With one study nothing tells its own factors from shared ones.
             specific = with_room(own, data, spare=1) if len(own) > 1 else 0
+            specific = np.minimum(specific, FADING_SPECIFIC).tolist() if data.spectrum.fades else specific
         specific = per_study("specific", specific, data)
         check_capacity("shared", shared, data)
         check_capacity("specific", max(specific), data)

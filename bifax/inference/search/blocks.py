@@ -9,6 +9,8 @@ from bifax.inference.kernel import Problem
 from bifax.inference.parameters import Factors
 from bifax.inference.search.structure import Landscape, Structure
 
+PATIENCE = 4
+
 
 def _spectral_shared(
     landscape: Landscape, noise: np.ndarray, count: int, extra: int
@@ -56,20 +58,40 @@ def _resized(landscape: Landscape, structure: Structure, blocks: list[tuple[np.n
     return structure
 
 
-def _rebalance(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndarray, int]]) -> Structure:
-    """When the data hold more factors than the bounds, fit too many and then drop the weakest in stages.
+def _rebalance(
+    landscape: Landscape,
+    structure: Structure,
+    blocks: list[tuple[np.ndarray, int]],
+    rng: np.random.Generator,
+    patience: int,
+) -> Structure:
+    """When the data hold more factors than the bounds, fit too many and drop the weakest, in a random order.
 
-    EM cannot pass a factor from one full block to another, but it can while both have room.
+    EM cannot pass a factor from one full block to another, but it can while both have room. This repeats until
+    `patience` rounds in a row gain little. The sizes are equal, so no penalty is needed to compare the rounds.
     """
-    sizes = [(pattern, len(_members(structure, pattern))) for pattern, _ in blocks]
-    full = [pattern for (pattern, size), (_, bound) in zip(sizes, blocks, strict=True) if size == bound]
+    patterns, bounds = zip(*blocks, strict=True)
+    sizes = np.array([len(_members(structure, pattern)) for pattern in patterns])
+    full = [pattern for pattern, size, bound in zip(patterns, sizes, bounds, strict=True) if size == bound]
     if not any(landscape.newcomers(structure, pattern, 1)[1][0] > 0 for pattern in full):
         return structure
-    for spare in (5, 2, 2):
-        trial = structure
-        for extra in range(spare, -1, -1):
-            trial = landscape.climb(_resized(landscape, trial, [(p, size + extra) for p, size in sizes]), 40, 0.05)
-        structure = max(structure, landscape.climb(trial, 100, 0.02), key=lambda one: one.value)
+    def blocks_of(counts: Int[np.ndarray, " block"]) -> list[tuple[np.ndarray, int]]:
+        return list(zip(patterns, counts, strict=True))
+
+    best, idle = landscape.likelihood(structure), 0
+    for _ in range(2 * patience):
+        trial = _resized(landscape, structure, blocks_of((sizes - rng.integers(4, size=len(sizes))).clip(0)))
+        spare = rng.integers(1, 5, len(sizes))
+        trial = _resized(landscape.resampled(rng), trial, blocks_of(sizes + spare))
+        while spare.any():
+            trial = landscape.climb(_resized(landscape, trial, blocks_of(sizes + spare)), 30)
+            spare[rng.permutation(np.flatnonzero(spare))[: max(1, np.count_nonzero(spare) * 2 // 3)]] -= 1
+        trial = landscape.climb(_resized(landscape, trial, blocks_of(sizes)), 200, 0.03)
+        gain = landscape.likelihood(trial) - best
+        if gain > 0:
+            structure, best = trial, best + gain
+        if (idle := 0 if gain > 3 else idle + 1) == patience:
+            break
     return structure
 
 
@@ -82,7 +104,9 @@ def padded(
     return block
 
 
-def two_blocks(problem: Problem, data: Prepared, width: int, tied: bool, rng: np.random.Generator) -> Factors:
+def two_blocks(
+    problem: Problem, data: Prepared, width: int, tied: bool, rng: np.random.Generator, patience: int = PATIENCE
+) -> Factors:
     """A spectral start from the chain's own bootstrap of the rows, refined by EM on the real rows."""
     landscape, sizes = Landscape(problem.stats, tied), problem.active[:, width:].sum(1).astype(int)
     studies, own = len(sizes), problem.active.shape[1] - width
@@ -104,7 +128,7 @@ def two_blocks(problem: Problem, data: Prepared, width: int, tied: bool, rng: np
         if len((filled := _fill(landscape, structure, bounded)).loadings) == len(structure.loadings):
             break
         structure = landscape.climb(filled, 60)
-    structure = _rebalance(landscape, structure, bounded)
+    structure = _rebalance(landscape, structure, bounded, rng, patience)
     shared = padded(structure.loadings[_members(structure, everyone)], width, structure.noise.min(0), rng)
     blocks = [
         padded(structure.loadings[_members(structure, alone[s])], own, structure.noise[s], rng) for s in range(studies)

@@ -135,6 +135,10 @@ class Landscape:
         np.fill_diagonal(expansion, np.sqrt(pooled.diagonal() / rows))
         return value, Structure(pattern, expansion @ (loadings + length * direction), noise)
 
+    def likelihood(self, structure: Structure) -> float:
+        """The log likelihood, with no penalty."""
+        return self._step(structure)[0]
+
     def climb(
         self, structure: Structure, iterations: int, tolerance: float = 0.5, target: float = -np.inf
     ) -> Structure:

@@ -1,0 +1,106 @@
+"""The tables and plots of docs/study.md, with the paper's figures beside ours."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import bifax
+from benchmarks import common
+
+LABELS = bifax.MODELS | {"sufa_given": "SUFA, sizes given", "tetris_given": "Tetris, matrix given"}
+PARTS = ("shared", "specific", "total")
+#: The paper's mean counts with over-specified sizes, as (shared, other factors per study).
+PAPER_COUNTS = {
+    1: {"stack": (4.1, None), "ind": (None, 4), "pfa": (6, None), "momss": (6, None), "sufa": (6, 1)}
+    | {"bmsfa": (3.06, 2), "tetris": (1.38, 8.68)},
+    2: {"stack": (4, None), "ind": (None, 4), "pfa": (6, None), "momss": (6, None), "sufa": (5.98, 1)}
+    | {"bmsfa": (4, 2), "tetris": (5, 0.18)},
+    3: {"stack": (4, None), "ind": (None, 4), "pfa": (6, None), "momss": (6, None), "sufa": (5.98, 1)}
+    | {"bmsfa": (4, 2), "tetris": (4, 0)},
+    4: {"stack": (6, None), "ind": (None, 6), "pfa": (6, None), "momss": (6, None), "sufa": (6, 1), "bmsfa": (6, 2)},
+    5: {"stack": (10.9, None), "ind": (None, 6.34), "momss": (20, None), "sufa": (19, 4), "bmsfa": (11.76, 1.91)},
+}
+#: Medians of the authors' R estimates on five of their own runs, as (shared RV, total error).
+R_ACCURACY = {
+    "stack": [(0.922, 0.502), (0.992, 0.137), (0.986, 0.225)],
+    "ind": [(None, 0.212), (None, 0.224), (None, 0.234)],
+    "pfa": [(0.929, 0.463), (0.992, 0.133), (0.986, 0.227)],
+    "momss": [(0.937, 1.081), (0.979, 2.074), (0.985, 1.522)],
+    "sufa": [(0.855, 0.491), (0.831, 0.204), (0.854, 0.221)],
+    "bmsfa": [(0.780, 0.398), (0.993, 0.122), (0.984, 0.218)],
+    "tetris": [(0.432, 0.486), (0.992, 0.120), (0.983, 0.229)],
+}
+
+
+def _cell(value: float | None, digits: int = 3) -> str:
+    return "" if pd.isna(value) else f"{value:.{digits}f}"
+
+
+def _beside(ours: float, theirs: float | None, digits: int = 3) -> str:
+    return _cell(ours, digits) + ("" if theirs is None else f" ({theirs:.{digits}f})")
+
+
+def _accuracy(fits: pd.DataFrame, with_r: bool) -> list[list]:
+    rows = []
+    for (scenario, method), group in fits.groupby(["scenario", "method"], sort=False):
+        median = group.median(numeric_only=True)
+        in_r = R_ACCURACY[method][scenario - 1] if with_r and scenario < 4 and method in R_ACCURACY else (None, None)
+        theirs = dict(zip(("shared_rv", "total_error"), in_r, strict=True))
+        keys = [f"{part}_{measure}" for measure in ("rv", "error") for part in PARTS]
+        cells = [_beside(median.get(key), theirs.get(key)) for key in keys]
+        rows.append([scenario, LABELS[method], len(group), *cells, _cell(median["seconds"], 1)])
+        rows[-1].append(_cell(group["gigabytes"].max(), 1))
+    return rows
+
+
+def _counts(fits: pd.DataFrame) -> list[list]:
+    rows = []
+    for scenario, results in fits.groupby("scenario"):
+        sharing = bifax.simulate(scenario).truth.sharing
+        shared = int(sharing.all().sum())
+        others = sharing.sum(axis=1).mean() - shared
+        rows.append([scenario, "truth", "", _cell(shared, 1), _cell(others, 1)])
+        for method, group in results.groupby("method", sort=False):
+            paper = PAPER_COUNTS[scenario].get(method, (None, None))
+            cells = [_beside(group[key].mean(), n, 1) for key, n in zip(("shared", "others"), paper, strict=True)]
+            rows.append([scenario, LABELS[method], len(group), *cells])
+    return rows
+
+
+def _picks(comparisons: pd.DataFrame) -> list[list]:
+    rows = []
+    for scenario, group in comparisons.groupby("scenario"):
+        picked = ", ".join(f"{name} {count}" for name, count in group["picked"].value_counts().items())
+        rows.append([scenario, f"{group['right'].sum()} of {len(group)}", picked])
+    return rows
+
+
+def _plot(fits: pd.DataFrame, columns: dict[str, str], name: str, scale: str) -> None:
+    methods, scenarios = list(fits["method"].unique()), list(fits["scenario"].unique())
+    figure = Figure((2 + 2.6 * len(columns), 0.5 + 1.8 * len(scenarios)), layout="constrained")
+    grid = figure.subplots(len(scenarios), len(columns), sharex="col", sharey=True, squeeze=False)
+    for scenario, axes in zip(scenarios, grid, strict=True):
+        own = fits[fits["scenario"] == scenario]
+        for (key, title), ax in zip(columns.items(), axes, strict=True):
+            ax.scatter(
+                own.get(key, np.nan * own["seconds"]), own["method"].map(methods.index), 14, "#0072B2", alpha=0.5
+            )
+            ax.set(title=f"Scenario {scenario}: {title}", xscale=scale, ylim=(len(methods) - 0.5, -0.5))
+            ax.title.set_fontsize(9)
+            ax.set_yticks(range(len(methods)), [LABELS[method] for method in methods], fontsize=8)
+            ax.grid(color="#EEEEEE")
+            ax.set_axisbelow(True)
+    figure.savefig(common.ROOT / "docs" / "images" / f"{name}.png", dpi=90)
+
+
+def write(results: pd.DataFrame) -> None:
+    true, over = (results[results["sizing"] == sizing] for sizing in ("true", "over"))
+    header = ["Scenario", "Method", "Runs", *(f"{kind}, {part}" for kind in ("RV", "Error") for part in PARTS)]
+    common.publish("study.md", "true", [*header, "Seconds", "Peak GB"], _accuracy(true, with_r=True))
+    common.publish("study.md", "over", [*header, "Seconds", "Peak GB"], _accuracy(over, with_r=False))
+    counted = pd.concat([over, true[true["method"] == "tetris"]])
+    common.publish("study.md", "counts", [*header[:3], "Shared", "Others per study"], _counts(counted))
+    picks = _picks(results[results["method"] == "compare"])
+    common.publish("study.md", "compare", ["Scenario", "Shared count right", "Model picked"], picks)
+    _plot(true, {f"{part}_rv": f"RV, {part}" for part in PARTS}, "study_accuracy", "linear")
+    _plot(true, {"seconds": "seconds", "gigabytes": "peak GB"}, "study_cost", "log")

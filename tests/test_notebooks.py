@@ -1,0 +1,29 @@
+"""Each notebook runs, with short chains, and is stored with its outputs."""
+
+import re
+
+import nbformat
+import pytest
+
+from notebooks.run import FOLDER, execute
+
+NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+SHORTEN = """
+import dataclasses
+from bifax import fitting
+fitting.replace = lambda item, **changes: dataclasses.replace(
+    item, **changes | {name: min(changes[name], 40) for name in ("warmup", "draws") if name in changes}
+)
+"""
+
+
+def kinds_of_output(notebook):
+    return [{kind for output in cell.get("outputs", []) for kind in output.get("data", [])} for cell in notebook.cells]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_short_run_gives_the_tables_and_plots_that_are_stored(path):
+    stored = nbformat.read(path, as_version=4)
+    assert kinds_of_output(execute(path, SHORTEN)) == kinds_of_output(stored)
+    outputs = [output for cell in stored.cells for output in cell.get("outputs", [])]
+    assert outputs and not re.search(r"site-packages|\.py:\d", "".join(output.get("text", "") for output in outputs))
