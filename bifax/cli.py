@@ -1,6 +1,7 @@
 """The `bifax` command. It imports nothing heavy until its arguments are parsed."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -145,6 +146,8 @@ def _compare(arguments: argparse.Namespace) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Errors are one line, with status 1; Ctrl-C gives status 130."""
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not end the run
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", BifaxWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"bifax: warning: {message}", file=sys.stderr)

@@ -109,3 +109,8 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(__import__("sys").modules, "openpyxl", None)
     with pytest.raises(ImportError, match="'excel' extra"):
         read(tmp_path, b"PK\x03\x04")
+
+
+def test_one_stray_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
+    with pytest.raises(bifax.InputError, match="Line 6 has a byte that is not UTF-8"):
+        read(tmp_path, CLEAN.replace("NA", "Zürich").encode() + b"Z\xfcrich,1,2,3\n")

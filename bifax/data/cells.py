@@ -35,8 +35,13 @@ def _guess_encoding(raw: bytes) -> str:
     try:
         raw.decode("utf-8")
         return "utf-8"
-    except UnicodeDecodeError:
-        pass
+    except UnicodeDecodeError as error:
+        text = raw.decode("utf-8", "replace")
+        broken = text.count("\ufffd")
+        # A code page's bytes seldom form UTF-8 sequences, so this is UTF-8 with some damage.
+        if sum(not character.isascii() for character in text) - broken > 3 * broken:
+            line = raw[: error.start].count(b"\n") + 1
+            raise InputError(f"Line {line} has a byte that is not UTF-8. Mend it, or set the encoding.") from error
     # Digits say nothing about a code page, so judge only the words that are not ASCII.
     words = [word for word in raw.translate(bytes.maketrans(b',;\t"', b"    ")).split() if not word.isascii()]
     sample = b" ".join(list(dict.fromkeys(words))[:500])

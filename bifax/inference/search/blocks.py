@@ -75,6 +75,7 @@ def _rebalance(
     full = [pattern for pattern, size, bound in zip(patterns, sizes, bounds, strict=True) if size == bound]
     if not any(landscape.newcomers(structure, pattern, 1)[1][0] > 0 for pattern in full):
         return structure
+
     def blocks_of(counts: Int[np.ndarray, " block"]) -> list[tuple[np.ndarray, int]]:
         return list(zip(patterns, counts, strict=True))
 
