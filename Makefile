@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.installed
 
-.PHONY: demo test lint wheel-check benchmark docs lock
+.PHONY: demo test lint wheel-check benchmark docs notebooks lock
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -25,12 +25,15 @@ benchmark: $(READY)
 docs: $(READY)
 	$(BIN)/python docs/build_api.py
 
+notebooks: $(READY)
+	$(BIN)/python notebooks/run.py
+
 # Needs uv. The file lists versions only, for every supported Python and platform.
 lock:
 	uv pip compile pyproject.toml --group dev --universal --python-version 3.11 --no-header --no-annotate -q -o requirements.lock
 
 $(READY): pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-deps -r requirements.lock
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps -r requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
 	touch $@

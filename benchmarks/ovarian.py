@@ -14,7 +14,7 @@ from benchmarks import common
 from benchmarks.common import isolated, publish
 from bifax.cli import main as command
 
-AGREEMENT = [("20,4", 2000), ("default", 5000)]
+AGREEMENT = [("20,4", 8000)]
 GENES = {
     "immune": ["CXCL9", "CXCL10", "CXCL11", "CXCL13", "CCR2"],
     "matrix": ["COL10A1", "COL11A1", "COL5A1", "POSTN", "VCAN", "TIMP3", "THBS1", "FAP", "LOXL1"],
@@ -83,7 +83,7 @@ def main() -> None:
     }
     tables = {
         "held_out": (
-            [(name,) for name in bifax.MODELS if name != "pfa"],
+            [(name,) for name in bifax.MODELS],
             {"Held-out score": "score", "Reconstruction error": "error"},
         ),
         "whole_file": (

@@ -74,10 +74,9 @@ def measures(idata: object, truth: Truth) -> dict:
 
 def one_fit(scenario: int, sizing: str, method: str, seed: int) -> dict:
     data, truth = bifax.simulate(scenario, seed=seed)
-    model, began = model_for(scenario, sizing, method, data, truth), time.perf_counter()
+    model, began = model_for(scenario, sizing, method, data, truth), time.process_time()
     idata = bifax.fit(model, data, progress=False, **({} if method == "momss" else {"chains": 1}))
-    seconds = time.perf_counter() - began - common.settings(idata).get("compile_seconds", 0)
-    return {"seconds": seconds, "gigabytes": common.peak_gigabytes()} | measures(idata, truth)
+    return {"seconds": time.process_time() - began, "gigabytes": common.peak_gigabytes()} | measures(idata, truth)
 
 
 def one_comparison(scenario: int, sizing: str, method: str, seed: int) -> dict:

@@ -11,6 +11,8 @@ import bifax
 from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
 
 matplotlib.use("Agg")
+# Most tests compile for far longer than they run. Child processes inherit this, and so make the same draws.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 DATA = Path(os.environ.get("BIFAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 QUICK = {"warmup": 150, "draws": 200, "progress": False}
@@ -84,6 +86,19 @@ def shared_compilation(tmp_path_factory):
     """Workers and child processes reuse one another's compiled code."""
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp().parent / "jax"))
     bifax.enable_compilation_cache(folder)
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For tests that run long enough to repay the compiler's optimisations."""
+    from bifax.inference import machine
+
+    options = machine._quick_options() | {
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    monkeypatch.setattr(machine, "_quick_options", lambda: options)
+    monkeypatch.setattr(machine, "SMALL_PROBLEM", np.inf)
 
 
 @pytest.fixture(params=MODELS)

@@ -14,6 +14,8 @@ from bifax.inference import pfa
 from bifax.inference.steps import ridges, sharing
 from bifax.inference.steps.noise import NoiseStep
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 TALL, WIDE = ((9, 6), 4), ((3, 4), 5)
 GAPS = [(0, 5, 0), (0, 6, 1), (0, 6, 2), (1, 0, 0), (1, 1, 1), (1, 2, 2), (1, 3, 3)]
 MILD_NOISE = dist.InverseGamma(3.0, 1.5)

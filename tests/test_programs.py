@@ -17,6 +17,8 @@ from scipy import stats
 import bifax
 from bifax import InputError
 from bifax.data.prepare import prepare
+from bifax.inference.machine import computing
+from bifax.inference.recipe import recipe_for
 from bifax.models.likelihood import log_likelihood, remove_means
 from bifax.postprocess.container import arviz
 
@@ -126,6 +128,19 @@ def test_a_users_prior_runs_in_the_sampler_and_shows_its_sites():
     )
     assert 0.6 < idata.sample_stats["acceptance_rate"].mean() < 1
     assert bifax.rv_coefficient(bifax.loadings(idata), example().truth.shared_loadings) > 0.95
+
+
+@pytest.mark.parametrize("prior", ["MGPS", "DirichletLaplace", "Horseshoe", "Normal"])
+def test_every_prior_composes_with_every_sampler(prior):
+    prior, data = getattr(bifax.priors, prior)(), prepare(tiny())
+    models = [bifax.BMSFA(2, 1, prior, prior), bifax.SUFA(2, 1, prior)]
+    for model in models + [kind(2, prior=prior) for kind in (bifax.IndFA, bifax.PFA, bifax.Tetris)]:
+        with computing("float64", ("cpu", 0)):
+            kernel = recipe_for(model).build(model.resolve(data), data, False)
+            problem = kernel.arrange(data)
+            state = kernel.init(problem, data, np.random.default_rng(0))
+            sites = jax.eval_shape(kernel.record, state, problem)
+        assert sites["sharing" if isinstance(model, bifax.Tetris) else "noise_variance"].ndim == 2
 
 
 WIDTH = 1.0

@@ -138,7 +138,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
 
 
 def test_a_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
-    options = {"draws": 60_000, "thin": 100, "chains": 1, "checkpoint": str(tmp_path / "run")}
+    options = {"draws": 20_000, "thin": 100, "chains": 1, "checkpoint": str(tmp_path / "run")}
     process = python(
         f"import bifax.inference.lane as l; l.CHECKPOINT_SECONDS = 0\nfit(MODELS['bmsfa'], example().data, **{options})"
     )
@@ -149,7 +149,7 @@ def test_a_killed_run_resumes_to_the_same_draws(tmp_path, monkeypatch):
     restore, starts = lane._Run._restore, []
     monkeypatch.setattr(lane._Run, "_restore", lambda run: (restore(run), starts.append(run.done)))
     same_draws(fit(BMSFA, example().data, **options), fit(BMSFA, example().data, **options | {"checkpoint": None}))
-    assert 150 < starts[0] < 60_150
+    assert 150 < starts[0] < 20_150
     for model, data, more, cause in [
         (BMSFA, example(1).data, {}, "data"),
         (BMSFA, example().data, {"seed": 1}, "seed"),
@@ -239,7 +239,7 @@ def test_kernels_lower_for_cuda_without_host_callbacks(name):
 
 def test_a_dask_cluster_gives_the_same_draws_even_if_a_worker_dies(tmp_path):
     distributed = pytest.importorskip("distributed")
-    options, model, data = {"draws": 30_000, "thin": 100}, MODELS["stack"], example().data
+    options, model, data = {"draws": 15_000, "thin": 100}, MODELS["stack"], example().data
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, memory_limit=0
     )

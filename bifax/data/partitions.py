@@ -1,5 +1,6 @@
 """Build `Studies` from data larger than memory, by merging the moments of each partition."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -67,8 +68,10 @@ def _encoding(head: pd.DataFrame, covariates: list[str], distinct: Any) -> Encod
 def summarise_dask(frame: Any, study: str, covariates: list[str], variables: Names) -> Studies:
     """Summarise each partition where it lives, on the active Dask scheduler."""
     dask = require("dask", "dask")
-    head = frame.head(1000, npartitions=1)
-    head = head if len(head) else frame.head(1000, npartitions=-1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Insufficient elements for `head`")
+        head = frame.head(1000, npartitions=1)
+        head = head if len(head) else frame.head(1000, npartitions=-1)
     chosen = Studies._from_table(head, study, covariates, variables).variables
     encoding = _encoding(head, covariates, lambda name: frame[name].drop_duplicates().compute())
     task = dask.delayed(_summarise)

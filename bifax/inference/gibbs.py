@@ -260,7 +260,7 @@ class FactorGibbs(Kernel):
         if self.shared:
             sites |= self.shared.record(state.shared_prior)
         if self.specific:
-            own = jax.vmap(self.specific.record)(state.specific_prior)
+            own = jax.vmap(self.specific.record, axis_size=len(self.sizes))(state.specific_prior)
             sites |= {f"study/{name}": value for name, value in own.items()}
         if state.imputation is not None:
             sites["study_mean"] = state.imputation.means

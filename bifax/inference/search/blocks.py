@@ -48,6 +48,33 @@ def _fill(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndar
     return structure
 
 
+def _promoted(landscape: Landscape, structure: Structure, width: int) -> Structure:
+    """Try one shared factor in place of the copies that several studies have, and of the weakest in a full block.
+
+    A factor that most studies have can be either, and no sweep passes from one form to the other.
+    """
+    everyone, scale = np.ones(len(landscape.dof), bool), np.sqrt(structure.noise.mean(0))
+    failures = 0
+    while failures < 3 and width:
+        groups = [group for group in structure.groups() if not structure.pattern[group[0]].all()]
+        if len(groups) < 2:
+            break
+        bases = [np.linalg.qr((structure.loadings[group] / scale).T)[0].T for group in groups]
+        overlaps, axes = principal_axes(np.vstack(bases), failures + 1)
+        if len(overlaps) <= failures or overlaps[-1] < 1.7:
+            break
+        kept = np.delete(np.arange(len(structure.loadings)), _members(structure, everyone)[width - 1 :])
+        trial, copies = Structure(structure.pattern[kept], structure.loadings[kept], structure.noise), []
+        for group, basis in zip(groups, bases, strict=True):
+            if np.linalg.norm(basis @ axes[-1]) > 0.8:
+                own = _members(trial, structure.pattern[group[0]])
+                trial, copy = trial.split_off(own, np.linalg.lstsq((trial.loadings[own] / scale).T, axes[-1])[0])
+                copies.append(copy)
+        trial = landscape.climb(trial.plus(everyone, np.mean(copies, 0)), 30) if copies else structure
+        structure, failures = (trial, 0) if trial.value > structure.value else (structure, failures + 1)
+    return structure
+
+
 def _resized(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndarray, int]]) -> Structure:
     """Bring each block to an exact size: drop its weakest factors, or add the best new ones."""
     kept = np.concatenate([_members(structure, pattern)[:size] for pattern, size in blocks])
@@ -129,7 +156,7 @@ def two_blocks(
         if len((filled := _fill(landscape, structure, bounded)).loadings) == len(structure.loadings):
             break
         structure = landscape.climb(filled, 60)
-    structure = _rebalance(landscape, structure, bounded, rng, patience)
+    structure = _rebalance(landscape, _promoted(landscape, structure, width), bounded, rng, patience)
     shared = padded(structure.loadings[_members(structure, everyone)], width, structure.noise.min(0), rng)
     blocks = [
         padded(structure.loadings[_members(structure, alone[s])], own, structure.noise[s], rng) for s in range(studies)
