@@ -43,7 +43,7 @@ def baseline(name: str) -> dict:
 
 
 def program(name: str, kind: str, device: str) -> dict:
-    """A whole `fit` of one chain, the second time that it is called."""
+    """A whole `fit` of one chain once it is compiled: the median of five calls, or of those begun within 10 s."""
     (data, truth), (shared, specific), (warmup, draws) = workload(name), BOUNDS[name], LENGTHS[name]
     models = {"user": bifax.BMSFA(shared, specific, ard, ard), "sufa": bifax.SUFA(shared, 1), "tetris": bifax.Tetris()}
     models |= {short: getattr(bifax, bifax.MODELS[short])(shared) for short in ("stack", "ind", "pfa", "momss")}
@@ -58,9 +58,12 @@ def program(name: str, kind: str, device: str) -> dict:
 
     began = time.perf_counter()
     first = common.settings(run(draws=8))
-    middle = time.perf_counter()
-    idata = run(draws=draws)
-    seconds, facts = time.perf_counter() - middle, common.settings(idata)
+    middle, timed = time.perf_counter(), []
+    while len(timed) < 5 and time.perf_counter() - middle < 10:
+        start = time.perf_counter()
+        idata = run(draws=draws)
+        timed.append((time.perf_counter() - start, common.settings(idata)))
+    seconds, facts = sorted(timed, key=lambda pair: pair[0])[len(timed) // 2]
     result = {"seconds": seconds, "compile": first.get("compile_seconds", middle - began - seconds)}
     if kind != "momss":
         sweeps = (options["warmup"] + draws) * (2 if kind == "tetris" else 1)

@@ -284,3 +284,9 @@ def test_compare_scores_held_out_rows_without_a_leak():
         [by_hand[0].mean(), stats.sem(by_hand[0] - by_hand[1])],
     )
     assert len(bifax.plot.comparison(table).get_yticklabels()) == 2
+
+
+def test_diagnostics_are_those_of_arviz():
+    draws, table = bifax.covariance_draws(fitted("bmsfa")).to_dataset(), bifax.diagnose(fitted("bmsfa"))
+    np.testing.assert_allclose(table["r_hat"], arviz().rhat(draws)["covariance"])
+    np.testing.assert_allclose(table["ess_bulk"], arviz().ess(draws)["covariance"])

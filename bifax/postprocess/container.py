@@ -1,7 +1,7 @@
 """The one module that knows how ArviZ 0.23 (`InferenceData`) differs from ArviZ 1.x (`DataTree`)."""
 
 import warnings
-from functools import cache
+from functools import cache, wraps
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -22,10 +22,29 @@ def arviz() -> ModuleType:
     return arviz
 
 
+@cache
+def _let_arviz_stack_variable() -> None:
+    """Make `az.summary` of ArviZ 1.x work on a dimension named "variable".
+
+    It stacks its table with xarray, which reserves that name and raises. The wrapper renames the dimension for that
+    one call, and leaves all other data sets alone. The labels hold only coordinates, so they do not change.
+    """
+    from arviz_base import reorg
+
+    original = reorg.dataset_to_dataarray
+
+    @wraps(original)
+    def stack(ds: xr.Dataset, *arguments: Any, **options: Any) -> xr.DataArray:
+        return original(ds.rename(variable="variable_") if "variable" in ds.dims else ds, *arguments, **options)
+
+    reorg.dataset_to_dataarray = stack
+
+
 def pack(groups: dict[str, xr.Dataset]) -> InferenceData:
     """Put data sets into ArviZ's container. The posterior's attributes go on the container too."""
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(attrs=dict(groups["posterior"].attrs), **groups)
+    _let_arviz_stack_variable()
     tree = xr.DataTree.from_dict(dict(groups))
     tree.attrs = dict(groups["posterior"].attrs)
     return tree

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from bifax.data.entries import monitored_entries
 from bifax.postprocess.container import InferenceData, arviz
@@ -47,19 +49,26 @@ def covariance_draws(idata: InferenceData) -> xr.DataArray:
     return xr.DataArray(values.reshape(len(coords["chain"]), -1, len(names)), coords, list(coords), name="covariance")
 
 
+def _normal_scores(draws: Float[np.ndarray, "entry chain draw"]) -> xr.Dataset:
+    """Rank normalisation of all entries at once. ArviZ's, entry by entry, would be a quarter of a small fit."""
+    ranks = rankdata(draws.reshape(len(draws), -1), axis=1)
+    table = ndtri((np.arange(2, 2 * ranks.shape[1] + 1) / 2 - 0.375) / (ranks.shape[1] + 0.25))  # ties give halves
+    return xr.Dataset({"x": (("entry", "chain", "draw"), table[(2 * ranks - 2).astype(int)].reshape(draws.shape))})
+
+
 def _diagnostics(values: Float[np.ndarray, "chain draw entry"]) -> tuple[np.ndarray, np.ndarray]:
     if values.shape[1] < 8:
         return np.full(values.shape[2], np.inf), np.full(values.shape[2], float(values[..., 0].size))
     varies = np.ptp(values, axis=(0, 1)) > 0
     r_hat, ess = np.ones(len(varies)), np.full(len(varies), float(values[..., 0].size))
     if varies.any():
-        draws = values[..., varies].astype(float)
-        # ArviZ wants two chains for R-hat, so a lone chain is compared with itself by halves.
-        halves = draws if len(draws) > 1 else draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
-        datasets = [xr.Dataset({"x": (("chain", "draw", "entry"), array)}) for array in (halves, draws)]
+        draws, half = np.moveaxis(values[..., varies].astype(float), 2, 0), values.shape[1] // 2
+        halves = np.concatenate([draws[..., :half], draws[..., -half:]], 1)
+        bulk, tail = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
         with np.errstate(divide="ignore", invalid="ignore"):
-            r_hat[varies] = np.nan_to_num(arviz().rhat(datasets[0])["x"].values, nan=np.inf)
-        ess[varies] = arviz().ess(datasets[1], method="bulk")["x"].values
+            both = [arviz().rhat(scores, method="identity")["x"].values for scores in (bulk, tail)]
+        r_hat[varies] = np.nan_to_num(np.maximum(*both), nan=np.inf)
+        ess[varies] = arviz().ess(bulk, method="identity")["x"].values
     return r_hat, ess
 
 

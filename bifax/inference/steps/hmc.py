@@ -1,13 +1,14 @@
-"""One blackjax HMC transition inside a Gibbs sweep, tuned during the warm-up."""
+"""One blackjax HMC transition inside a Gibbs sweep, tuned during the warm-up.
+
+blackjax is imported on first use, because most fits need no HMC and should not wait for it.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.statistics import Tensor
@@ -37,6 +38,8 @@ class HMCInfo(NamedTuple):
 
 def initial_tuning(size: int, mass: float = 10.0, step_size: float = 0.25) -> Tuning:
     """Cautious settings, from which the warm-up starts."""
+    from blackjax.adaptation.step_size import DualAveragingAdaptationState
+
     log_step = np.log(step_size)
     averaging = DualAveragingAdaptationState(log_step, log_step, np.int32(1), np.float64(0), log_step + np.log(2))
     return Tuning(averaging, np.full(size, mass))
@@ -51,6 +54,9 @@ def hmc_step(
     leapfrogs: int,
 ) -> tuple[Float[Array, " position"], Tuning, HMCInfo]:
     """Move `position`. The state is built anew, because the rest of the sweep has changed the target."""
+    import blackjax
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
     jitter_key, move_key = jax.random.split(key)
     averaging = tuning.averaging
     step_size = jnp.exp(jnp.where(adapting, averaging.log_step_size, averaging.log_step_size_avg))
