@@ -135,7 +135,7 @@ def main() -> None:
         for label, found in zip(SAMPLERS, ranked, strict=True)
     }
     rows = [[label, *(f"{p:.2g}" for p in stats.chisquare(n, axis=1).pvalue)] for label, n in histograms.items()]
-    common.publish("calibration.md", "ranks", ["Sampler", "p, first quantity", "p, second quantity"], rows)
+    common.publish("calibration.md", "ranks", ["Sampler", "p, first quantity", "p, second quantity"], rows, ("ranks",))
     _plot(histograms)
     rows = [
         [bifax.MODELS[name], scenario, count, f"{np.mean(shares):.1%}", f"{stats.sem(shares):.1%}"]

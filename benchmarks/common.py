@@ -112,7 +112,8 @@ def isolated(module: str, function: str, *arguments: object, cores: int | None =
         pin = f"import os; os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])" if pinned else ""
         call = f"common.stored({module!r}, {module}.{function}, *{arguments!r})"
         code = f"{pin}\nfrom benchmarks import common, {module}\n{call}"
-        environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+        unusual = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"
+        environment = {name: value for name, value in os.environ.items() if name not in unusual}
         subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, check=True, stdout=subprocess.DEVNULL)
         print(path.stem, path.read_text()[:400], flush=True)
     return json.loads(path.read_text())
@@ -124,11 +125,12 @@ def figure(value: object) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3f}" if 0.9 < value < 1.3 else f"{value:.3g}"
 
 
-def publish(page: str, name: str, header: list[str], rows: list[list]) -> None:
-    """Replace the table between `<!-- name -->` and `<!-- end -->` in a page of the docs."""
+def publish(page: str, name: str, header: list[str], rows: list[list], images: tuple[str, ...] = ()) -> None:
+    """Replace the table between `<!-- name -->` and `<!-- end -->` in a page of the docs, and show plots below it."""
     lines = [header, ["---"] * len(header), *([figure(cell) for cell in row] for row in rows)]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     print(table)
+    table += "".join(f"\n![{image.replace('_', ' ')}](images/{image}.png)\n" for image in images)
     path = ROOT / "docs" / page
     before, mark, rest = path.read_text().partition(f"<!-- {name} -->\n")
     path.write_text(before + mark + table + rest[rest.index("<!-- end -->") :])

@@ -11,7 +11,7 @@ def recover(scenario: int, seed: int) -> dict:
     (data, truth), began = bifax.simulate(scenario, seed=seed), time.perf_counter()
     idata = bifax.fit(bifax.Tetris(), data, progress=False)
     distance = matched(bifax.sharing(idata).to_numpy(), truth.sharing.to_numpy())[1]
-    return {"distance": distance, "seconds": time.perf_counter() - began}
+    return {"distance": distance, "seconds": time.perf_counter() - began, "r_hat": bifax.verdict(idata).r_hat}
 
 
 def main() -> None:
@@ -19,8 +19,12 @@ def main() -> None:
     for scenario in (4, 5):
         results = [common.stored("patterns", recover, scenario, seed) for seed in range(10)]
         exact = sum(result["distance"] == 0 for result in results)
-        rows.append([scenario, f"{exact} of {len(results)}", max(result["seconds"] for result in results)])
-    common.publish("results.md", "patterns", ["Scenario", "Seeds with the exact matrix", "Slowest fit, s"], rows)
+        rows.append(
+            [scenario, f"{exact} of {len(results)}", *(max(r[key] for r in results) for key in ("seconds", "r_hat"))]
+        )
+    common.publish(
+        "results.md", "patterns", ["Scenario", "Seeds with the exact matrix", "Slowest fit, s", "Worst R-hat"], rows
+    )
 
 
 if __name__ == "__main__":

@@ -96,7 +96,8 @@ def _plot(fits: pd.DataFrame, columns: dict[str, str], name: str, scale: str) ->
 def write(results: pd.DataFrame) -> None:
     true, over = (results[results["sizing"] == sizing] for sizing in ("true", "over"))
     header = ["Scenario", "Method", "Runs", *(f"{kind}, {part}" for kind in ("RV", "Error") for part in PARTS)]
-    common.publish("study.md", "true", [*header, "Seconds", "Peak GB"], _accuracy(true, with_r=True))
+    plots = "study_accuracy", "study_cost"
+    common.publish("study.md", "true", [*header, "Seconds", "Peak GB"], _accuracy(true, with_r=True), plots)
     common.publish("study.md", "over", [*header, "Seconds", "Peak GB"], _accuracy(over, with_r=False))
     counted = pd.concat([over, true[true["method"] == "tetris"]])
     common.publish("study.md", "counts", [*header[:3], "Shared", "Others per study"], _counts(counted))

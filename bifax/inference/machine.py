@@ -105,15 +105,20 @@ def to_device(tree: Any) -> Any:
     return jax.device_put(arrays, jax.config.values["jax_default_device"])
 
 
-def compiled(function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any) -> Callable[..., Any]:
-    """Compile `function(*static, *arguments)` once for these shapes, however many threads ask."""
+def compiled(
+    function: Callable[..., Any], static: tuple[Hashable, ...], *arguments: Any, brief: bool = False
+) -> Callable[..., Any]:
+    """Compile `function(*static, *arguments)` once for these shapes, however many threads ask.
+
+    A `brief` program runs for less time than it takes to compile, whatever its size.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     device = jax.config.values["jax_default_device"]
     signature = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
     key = function, static, structure, signature, device
     with _compile_lock:
         if key not in _programs:
-            small = device.platform == "cpu" and sum(map(np.size, leaves)) < SMALL_PROBLEM
+            small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) < SMALL_PROBLEM)
             lowered = jax.jit(partial(function, *static)).lower(*arguments)
             _programs[key] = lowered.compile(_quick_options() if small else {})
             if len(_programs) > KEPT_PROGRAMS:

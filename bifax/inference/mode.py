@@ -92,8 +92,8 @@ def optimise(task: Callable[..., Result], subject: Any, data: Prepared, settings
 def _find_mode(kernel: Any, data: Prepared, settings: Settings) -> Result:
     problem = kernel.arrange(data)
     check_memory(0, 16 * kernel.footprint(problem).working)
-    arguments = to_device((replace(kernel, patience=1).init(problem, data, settings.rng()), problem))
-    ascent = compiled(_ascend, (kernel, settings.iterations or ITERATIONS), *arguments)(*arguments)
+    arguments = to_device((replace(kernel, patience=0).init(problem, data, settings.rng()), problem))
+    ascent = compiled(_ascend, (kernel, settings.iterations or ITERATIONS), *arguments, brief=True)(*arguments)
     return point_result(ascent.state, np.array(ascent.trace)[: int(ascent.length)], bool(ascent.converged))
 
 
