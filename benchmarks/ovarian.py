@@ -14,7 +14,7 @@ from benchmarks import common
 from benchmarks.common import isolated, publish
 from bifax.cli import main as command
 
-AGREEMENT = [("20,4", 8000)]
+AGREEMENT = [("20,4", 11_000)]
 GENES = {
     "immune": ["CXCL9", "CXCL10", "CXCL11", "CXCL13", "CCR2"],
     "matrix": ["COL10A1", "COL11A1", "COL5A1", "POSTN", "VCAN", "TIMP3", "THBS1", "FAP", "LOXL1"],
@@ -68,7 +68,7 @@ def agreement(bounds: str, sweeps: int) -> dict:
     data, began = common.workload("wide")[0], time.perf_counter()
     model = bifax.BMSFA() if bounds == "default" else bifax.BMSFA(*map(int, bounds.split(",")))
     return _summary(
-        bifax.fit(model, data, chains=4, warmup=sweeps // 4, draws=sweeps - sweeps // 4, progress=False), began
+        bifax.fit(model, data, chains=4, warmup=1000, draws=sweeps - 1000, progress=False), began
     )
 
 
