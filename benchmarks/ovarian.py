@@ -67,9 +67,7 @@ def whole_file(name: str) -> dict:
 def agreement(bounds: str, sweeps: int) -> dict:
     data, began = common.workload("wide")[0], time.perf_counter()
     model = bifax.BMSFA() if bounds == "default" else bifax.BMSFA(*map(int, bounds.split(",")))
-    return _summary(
-        bifax.fit(model, data, chains=4, warmup=1000, draws=sweeps - 1000, progress=False), began
-    )
+    return _summary(bifax.fit(model, data, chains=4, warmup=1000, draws=sweeps - 1000, progress=False), began)
 
 
 def main() -> None:

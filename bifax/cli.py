@@ -46,8 +46,8 @@ def _parser() -> argparse.ArgumentParser:
     run = common.add_argument_group("inference")
     for name, text in {
         "chains": "default 2",
-        "warmup": "sweeps to discard, default 1000",
-        "draws": "sweeps after those, default 1000",
+        "warmup": "sweeps to discard, usually 1000",
+        "draws": "sweeps after those, usually 1000",
         "thin": "keep one draw in N",
     }.items():
         run.add_argument(f"--{name}", type=int, metavar="N", help=text)

@@ -114,7 +114,8 @@ def fit(
         model: One of the seven models, or your own NumPyro program of `data` that records the standard sites.
         data: The studies.
         chains: The number of chains. By default 2.
-        warmup: The sweeps that each chain discards. By default 1,000, or fewer for a large PFA.
+        warmup: The sweeps that each chain discards. By default 1,000, but 2,500 for a small SUFA and fewer
+            for a large PFA.
         draws: The sweeps that each chain makes after that, with the same default.
         thin: Keep one in this many of those. By default, the least that meets `memory_budget`.
         seed: The same seed gives the same draws.
@@ -164,7 +165,7 @@ def fit(
     with computing(settings.dtype, devices[0]):
         prepared = prepare(data, bool(scale), regress=not getattr(model, "fits_means", False))
         model = model.resolve(prepared) if isinstance(model, Model) else model
-        sweeps = recipe.sweeps(prepared)
+        sweeps = recipe.sweeps(prepared) if method == "gibbs" else Settings.draws
         settings = replace(settings, warmup=options.get("warmup", sweeps), draws=options.get("draws", sweeps))
         if (settings.thin or 1) > settings.draws:
             raise InputError(f"thin={settings.thin} is more than draws={settings.draws}, so no draw would be kept.")

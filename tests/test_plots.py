@@ -10,6 +10,8 @@ from matplotlib import pyplot
 import bifax
 from bifax import plot
 
+#: SUFA's noise prior lets a spare factor take over one variable for a hundred sweeps, so it needs its default length.
+LENGTHS = {"sufa": {"draws": None}}
 HOSTILE = ["<b>x</b>", "$a_1", "=SUM(A1)", r"$\frac{$", "_hidden", "+1"]
 
 
@@ -66,14 +68,14 @@ def test_pure_noise_keeps_no_factor(name, tmp_path):
         "study",
         "x1",
     )
-    idata = fit(MODELS[name], noise)
+    idata = fit(MODELS[name], noise, **LENGTHS.get(name, {}))
     assert counts(idata) == (0, [0, 0, 0]) and bifax.scores(idata, noise).shape == (360, 0)
     bifax.write_report(idata, tmp_path / "report.html", noise)
 
 
 def test_one_study_with_one_factor(name):
     data = studies([80], 8, 1)
-    idata = fit(type(MODELS[name])(), data)
+    idata = fit(type(MODELS[name])(), data, **LENGTHS.get(name, {}))
     assert bifax.sharing(idata).shape == (1, 1)
     assert np.isfinite(bifax.log_density(idata, data)).all() and plot.top_variables(idata).has_data()
     pyplot.close("all")

@@ -63,7 +63,7 @@ def test_sufa():
 
 
 def test_sufa_converges_by_default():
-    for idata, _ in fits(bifax.SUFA(), "sufa", **DEFAULT):
+    for idata, _ in fits(bifax.SUFA(), "sufa", warmup=None, draws=None):
         assert bifax.verdict(idata).r_hat < 1.02 and idata.sample_stats["diverging"].mean() < 0.01
 
 
@@ -125,6 +125,6 @@ def test_ovarian_score_and_network():
     held = data.to_frame().groupby("study").cumcount().to_numpy() % 4 == 3
     idata = fit(bifax.BMSFA(), data.take(~held), chains=1, warmup=100, draws=200)
     assert bifax.log_density(idata, data.take(held)).mean() >= 1070
-    graph = bifax.network(fit(bifax.BMSFA(), data, method="map"))
+    graph = bifax.network(fit(bifax.BMSFA(), data, chains=1, warmup=100, draws=200))
     immune, matrix = (nx.node_connected_component(graph, gene) for gene in ("CXCL10", "COL11A1"))
     assert {"CXCL9", "CXCL11"} <= immune and {"COL5A1", "VCAN", "FAP"} <= matrix and not immune & matrix

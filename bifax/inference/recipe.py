@@ -29,7 +29,7 @@ class Recipe:
     methods: tuple[str, ...] = ("gibbs", "nuts", "map")
 
     def sweeps(self, data: Prepared) -> int:
-        """The default of both `warmup` and `draws`."""
+        """The default of both `warmup` and `draws`, for the model's own sampler."""
         return Settings.draws
 
     def infer(self, model: Any, data: Prepared, settings: Settings) -> Result:

@@ -19,7 +19,7 @@ from bifax.inference.kernel import Footprint, Problem, Sites
 from bifax.inference.parameters import Factors
 from bifax.inference.recipe import Recipe
 from bifax.inference.search.blocks import two_blocks
-from bifax.inference.steps import ridges
+from bifax.inference.steps import ridges, rotation
 from bifax.inference.steps.hmc import HMCInfo, Tuning, hmc_step, initial_tuning
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.scores import ScoreMoments, draw_moments
@@ -190,4 +190,12 @@ def build(model: SUFA, data: Prepared, batched: bool = False) -> FactorGibbs:
     )
 
 
-RECIPE = Recipe(build, ("gibbs", "nuts"))
+class SUFARecipe(Recipe):
+    """SUFA's chains are longer by default."""
+
+    def sweeps(self, data: Prepared) -> int:
+        """The sparse prior favours a few rotations, and a chain needs time to visit them where it can."""
+        return 2500 if len(data.variables) <= rotation.MOST_VARIABLES else super().sweeps(data)
+
+
+RECIPE = SUFARecipe(build, ("gibbs", "nuts"))

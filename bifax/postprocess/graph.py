@@ -12,7 +12,7 @@ from bifax.postprocess.view import Fit, batches
 from bifax.storage import atomic
 
 #: The default threshold keeps this many of the strongest edges.
-DEFAULT_EDGES = 500
+DEFAULT_EDGES = 1000
 MOST_EDGES = 2_000_000
 
 
@@ -26,7 +26,7 @@ def network(
 
     Args:
         idata: A fit. Ind FA has no shared factors, so its graph has no edges.
-        threshold: The least absolute value of an edge. By default, what keeps the 500 strongest, or two
+        threshold: The least absolute value of an edge. By default, what keeps the 1,000 strongest, or two
             per variable if that is fewer.
         kind: "correlation" divides the shared covariance by the variables' total standard deviations,
             averaged over studies. "covariance" is in the data's units.

@@ -108,11 +108,6 @@ class Fit:
         """The posterior mean of the noise variances."""
         return self.noise.mean(0, dtype=float)
 
-    @cached_property
-    def mean_precision(self) -> Float[np.ndarray, "study variable"]:
-        """The posterior mean of their inverses. In a small study it is far steadier."""
-        return (1 / self.noise[self.spaced(200)]).mean(0, dtype=float)
-
     def mean_loadings(self, s: int | None = None) -> Float[np.ndarray, "variable kept"]:
         """The posterior mean of the kept shared factors, or of the kept other factors of study s."""
         return (self.mean_shared if s is None else self.specific[:, s].mean(0, dtype=float))[:, self.kept(s)]
