@@ -115,7 +115,7 @@ def fit(
         data: The studies.
         chains: The number of chains. By default 2.
         warmup: The sweeps that each chain discards. By default 1,000, but 2,500 for a small SUFA and fewer
-            for a large PFA.
+            for a large PFA or Tetris.
         draws: The sweeps that each chain makes after that, with the same default.
         thin: Keep one in this many of those. By default, the least that meets `memory_budget`.
         seed: The same seed gives the same draws.

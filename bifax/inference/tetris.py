@@ -168,6 +168,10 @@ def build(model: Tetris, data: Prepared, batched: bool = False) -> FactorGibbs:
 class TetrisRecipe(Recipe):
     """The paper's three steps. A known sharing matrix skips the first two."""
 
+    def sweeps(self, data: Prepared) -> int:
+        """With many variables the matrix hardly leaves its start, and each sweep is dear, so the chains are shorter."""
+        return super().sweeps(data) if len(data.variables) <= 500 else 400
+
     def infer(self, model: Any, data: Prepared, settings: Settings) -> Result:
         if model.sharing is not None:
             return self.refit(model, data, settings)
