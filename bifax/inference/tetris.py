@@ -19,7 +19,7 @@ from bifax.inference.parameters import Factors
 from bifax.inference.recipe import Recipe
 from bifax.inference.runner import sample
 from bifax.inference.search import consensus
-from bifax.inference.search.blocks import padded
+from bifax.inference.search.blocks import padded, turned_sparse
 from bifax.inference.search.patterns import find_pattern, fit_pattern, with_candidates
 from bifax.inference.search.structure import Landscape, Structure
 from bifax.inference.settings import Result, Settings
@@ -36,7 +36,7 @@ NEGLIGIBLE = 3.3
 def _factors(structure: Structure, width: int, rng: np.random.Generator) -> Factors:
     studies, variables = structure.noise.shape
     return Factors(
-        padded(structure.loadings, width, structure.noise.min(0), rng),
+        padded(turned_sparse(structure).loadings, width, structure.noise.min(0), rng),
         np.zeros((studies, 0, variables)),
         structure.noise,
     )
