@@ -1,5 +1,6 @@
 """Does Tetris, with default settings, recover the exact sharing matrix? Writes a table of docs/results.md."""
 
+import sys
 import time
 
 import bifax
@@ -14,10 +15,10 @@ def recover(scenario: int, seed: int) -> dict:
     return {"distance": distance, "seconds": time.perf_counter() - began, "r_hat": bifax.verdict(idata).r_hat}
 
 
-def main() -> None:
+def main(seeds: int = 10) -> None:
     rows = []
     for scenario in (4, 5):
-        results = [common.stored("patterns", recover, scenario, seed) for seed in range(10)]
+        results = [common.stored("patterns", recover, scenario, seed) for seed in range(seeds)]
         exact = sum(result["distance"] == 0 for result in results)
         rows.append(
             [scenario, f"{exact} of {len(results)}", *(max(r[key] for r in results) for key in ("seconds", "r_hat"))]
@@ -28,4 +29,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

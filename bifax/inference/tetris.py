@@ -19,24 +19,38 @@ from bifax.inference.parameters import Factors
 from bifax.inference.recipe import Recipe
 from bifax.inference.runner import sample
 from bifax.inference.search import consensus
-from bifax.inference.search.blocks import padded, turned_sparse
+from bifax.inference.search.blocks import padded
 from bifax.inference.search.patterns import find_pattern, fit_pattern, with_candidates
 from bifax.inference.search.structure import Landscape, Structure
 from bifax.inference.settings import Result, Settings
 from bifax.inference.steps.noise import NoiseStep
+from bifax.inference.steps.rotation import MOST_VARIABLES
 from bifax.inference.steps.sharing import Columns, flip_entries, jump
 from bifax.inference.steps.shrinkage import prior_step
 from bifax.models.tetris import Tetris
+from bifax.rotations import varimax
 
 JUMPS = ("births", "deaths", "splits", "merges")
 #: A factor counts when it is this many times stronger than the weakest that could be detected.
 NEGLIGIBLE = 3.3
 
 
+def _turned_sparse(structure: Structure) -> Structure:
+    """Rotate each group by varimax, strongest first, if there are too many variables for the sampler's rotation move.
+
+    The local scales of a prior favour sparse loadings, and a chain would need thousands of sweeps to turn that way.
+    """
+    loadings = structure.loadings.copy()
+    for group in structure.groups() if loadings.shape[1] > MOST_VARIABLES else []:
+        block = varimax(loadings[group].T).T @ loadings[group]
+        loadings[group] = block[np.argsort(-(block**2).sum(1))]
+    return structure._replace(loadings=loadings)
+
+
 def _factors(structure: Structure, width: int, rng: np.random.Generator) -> Factors:
     studies, variables = structure.noise.shape
     return Factors(
-        padded(turned_sparse(structure).loadings, width, structure.noise.min(0), rng),
+        padded(_turned_sparse(structure).loadings, width, structure.noise.min(0), rng),
         np.zeros((studies, 0, variables)),
         structure.noise,
     )

@@ -8,8 +8,6 @@ from bifax.data.spectrum import noise_edge, principal_axes
 from bifax.inference.kernel import Problem
 from bifax.inference.parameters import Factors
 from bifax.inference.search.structure import Landscape, Structure
-from bifax.inference.steps.rotation import MOST_VARIABLES
-from bifax.rotations import varimax
 
 PATIENCE = 4
 
@@ -125,18 +123,6 @@ def _rebalance(
     return structure
 
 
-def turned_sparse(structure: Structure) -> Structure:
-    """Rotate each group by varimax, strongest first, if there are too many variables for the sampler's rotation move.
-
-    The local scales of a prior favour sparse loadings, and a chain would need thousands of sweeps to turn that way.
-    """
-    loadings = structure.loadings.copy()
-    for group in structure.groups() if loadings.shape[1] > MOST_VARIABLES else []:
-        block = varimax(loadings[group].T).T @ loadings[group]
-        loadings[group] = block[np.argsort(-(block**2).sum(1))]
-    return structure._replace(loadings=loadings)
-
-
 def padded(
     loadings: Float[np.ndarray, "found variable"], count: int, noise: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -170,7 +156,7 @@ def two_blocks(
         if len((filled := _fill(landscape, structure, bounded)).loadings) == len(structure.loadings):
             break
         structure = landscape.climb(filled, 60)
-    structure = turned_sparse(_rebalance(landscape, _promoted(landscape, structure, width), bounded, rng, patience))
+    structure = _rebalance(landscape, _promoted(landscape, structure, width), bounded, rng, patience)
     shared = padded(structure.loadings[_members(structure, everyone)], width, structure.noise.min(0), rng)
     blocks = [
         padded(structure.loadings[_members(structure, alone[s])], own, structure.noise[s], rng) for s in range(studies)
