@@ -1,6 +1,7 @@
 """Are the intervals right? Simulation-based calibration and coverage. Writes docs/calibration.md."""
 
-from concurrent.futures import ThreadPoolExecutor
+import sys
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -126,10 +127,8 @@ def _plot(histograms: dict[str, np.ndarray]) -> None:
     figure.savefig(common.ROOT / "docs" / "images" / "ranks.png", dpi=90)
 
 
-def main() -> None:
-    with ThreadPoolExecutor(2) as pool:
-        ranked = pool.map(lambda case: common.isolated("calibration", "ranks", case)["ranks"], range(len(SAMPLERS)))
-        covered = pool.map(lambda name: common.isolated("calibration", "coverage", name)["shares"], COVERAGE)
+def publish_ranks(pool: Executor) -> None:
+    ranked = pool.map(lambda case: common.isolated("calibration", "ranks", case)["ranks"], range(len(SAMPLERS)))
     histograms = {
         label: np.stack([np.bincount(one * BINS // (DRAWS + 1), minlength=BINS) for one in np.transpose(found)])
         for label, found in zip(SAMPLERS, ranked, strict=True)
@@ -137,6 +136,10 @@ def main() -> None:
     rows = [[label, *(f"{p:.2g}" for p in stats.chisquare(n, axis=1).pvalue)] for label, n in histograms.items()]
     common.publish("calibration.md", "ranks", ["Sampler", "p, first quantity", "p, second quantity"], rows, ("ranks",))
     _plot(histograms)
+
+
+def publish_coverage(pool: Executor) -> None:
+    covered = pool.map(lambda name: common.isolated("calibration", "coverage", name)["shares"], COVERAGE)
     rows = [
         [bifax.MODELS[name], scenario, count, f"{np.mean(shares):.1%}", f"{stats.sem(shares):.1%}"]
         for (name, (_, scenario, count)), shares in zip(COVERAGE.items(), covered, strict=True)
@@ -145,4 +148,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    checks = {"ranks": publish_ranks, "coverage": publish_coverage}
+    with ThreadPoolExecutor(2) as threads:
+        for check in sys.argv[1:] or checks:
+            checks[check](threads)

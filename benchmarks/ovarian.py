@@ -1,8 +1,8 @@
 """The seven models on the ovarian data, with default settings. Writes the tables of docs/results.md."""
 
+import argparse
 import contextlib
 import io
-import sys
 import tempfile
 import time
 
@@ -90,8 +90,13 @@ def main() -> None:
         ),
         "agreement": (AGREEMENT, {}),
     }
-    for table in sys.argv[1:] or tables:
-        cases, keys = tables[table][0], tables[table][1] | common_keys
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tables", nargs="+", choices=list(tables), default=list(tables))
+    parser.add_argument("--models", nargs="+", choices=list(bifax.MODELS), default=list(bifax.MODELS))
+    options = parser.parse_args()
+    for table in options.tables:
+        cases = [case for case in tables[table][0] if table == "agreement" or case[0] in options.models]
+        keys = tables[table][1] | common_keys
         labels = [bifax.MODELS.get(case[0]) or f"bounds {case[0]}; {case[1]:,} sweeps" for case in cases]
         rows = [
             [label, *map(isolated("ovarian", table, *case).get, keys.values())]

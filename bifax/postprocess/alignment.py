@@ -157,7 +157,7 @@ def _order_sparse(fit: Fit, yardstick: Yardstick) -> tuple[np.ndarray, int]:
 
 def _yardstick(fit: Fit, studies: Bool[np.ndarray, " study"]) -> Yardstick:
     rows = (fit.constant("sizes") - 1) * studies
-    # Medians, since a small study's draws have a long upper tail, and a spare factor can take a variable's noise to zero.
+    # Medians: a small study's draws have a long upper tail, and a spare factor can take a variable's noise to zero.
     noise = rows.sum() / (rows @ (1 / np.median(fit.noise[fit.spaced(200)], 0).astype(float)))
     given = fit.settings.get("linked") and fit.settings.get("factors_chosen") != 0
     return Yardstick(noise, None if given else noise_cut(len(noise), rows.sum(), len(fit.noise) > 1))
