@@ -22,7 +22,9 @@ SMALL_PROBLEM = 200_000
 #: Each compiled program holds hundreds of memory mappings, of which a process has a limited number.
 KEPT_PROGRAMS = 24
 
-_compile_lock, _blas_lock = threading.Lock(), threading.Lock()
+#: NumPyro has one stack of handlers for all threads, so only one thread at a time may trace a program.
+tracing = threading.RLock()
+_blas_lock = threading.Lock()
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _blas_users: list[Any] = []
 
@@ -116,7 +118,7 @@ def compiled(
     device = jax.config.values["jax_default_device"]
     signature = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
     key = function, static, structure, signature, device
-    with _compile_lock:
+    with tracing:
         if key not in _programs:
             small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) < SMALL_PROBLEM)
             lowered = jax.jit(partial(function, *static)).lower(*arguments)

@@ -17,6 +17,7 @@ from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 from bifax.data.prepare import Prepared
 from bifax.errors import InputError, listing
 from bifax.inference.kernel import Footprint, Kernel, Sites
+from bifax.inference.machine import tracing
 from bifax.inference.traced import Traced
 
 STANDARD_SITES = "shared_loadings", "specific_loadings", "noise_variance"
@@ -62,7 +63,9 @@ class NutsKernel(Kernel):
 
     def init(self, problem: Any, data: Prepared, rng: np.random.Generator) -> Any:
         values = self.native.start_sites(self.native.init(problem, data, rng), problem)
-        return self._initial_state(jax.random.PRNGKey(rng.integers(2**31)), jax.tree.map(jnp.asarray, dict(values)))
+        key = jax.random.PRNGKey(rng.integers(2**31))
+        with tracing:
+            return self._initial_state(key, jax.tree.map(jnp.asarray, dict(values)))
 
     @partial(jax.jit, static_argnums=0)
     def _initial_state(self, key: Array, values: Sites) -> Any:

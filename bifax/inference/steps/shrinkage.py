@@ -18,6 +18,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from bifax.inference import variates
+from bifax.inference.machine import tracing
 from bifax.inference.steps.hmc import HMCInfo, hmc_step, initial_tuning
 from bifax.inference.traced import Traced
 from bifax.models import priors
@@ -207,7 +208,8 @@ class UserPriorStep(PriorStep):
         }
 
     def _layout(self) -> dict[str, Array]:
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(lambda: self._unconstrained({})))
+        with tracing:
+            return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(lambda: self._unconstrained({})))
 
     @property
     def uses_hmc(self) -> bool:
