@@ -14,7 +14,7 @@ from benchmarks import common
 from benchmarks.common import isolated, publish
 from bifax.cli import main as command
 
-AGREEMENT = [("20,4", 11_000)]
+AGREEMENT = [("default", 4000)]
 GENES = {
     "immune": ["CXCL9", "CXCL10", "CXCL11", "CXCL13", "CCR2"],
     "matrix": ["COL10A1", "COL11A1", "COL5A1", "POSTN", "VCAN", "TIMP3", "THBS1", "FAP", "LOXL1"],

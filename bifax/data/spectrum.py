@@ -89,7 +89,7 @@ class Spectrum:
         """The number of factors of each study."""
         return np.array([len(fit.loadings) for fit in self.studies])
 
-    @property
+    @cached_property
     def fades(self) -> bool:
         """Whether the factors of most studies run down into the noise, with no gap to show how many there are."""
         weakest = np.array([(fit.loadings**2 / fit.noise).sum(1).min(initial=np.inf) for fit in self.studies])

@@ -3,7 +3,7 @@
 It is all of Stack FA, Ind FA and BMSFA, and of Tetris once the sharing matrix is given.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from bifax.data.statistics import Statistics, pooled
 from bifax.inference import variates
 from bifax.inference.kernel import Footprint, Kernel, Problem, Sites
 from bifax.inference.parameters import Factors
-from bifax.inference.search.blocks import PATIENCE, two_blocks
+from bifax.inference.search.blocks import two_blocks
 from bifax.inference.steps import missing, ridges, rotation
 from bifax.inference.steps.hmc import HMCInfo
 from bifax.inference.steps.loadings import regression, update_each_study, update_loadings
@@ -56,7 +56,6 @@ class FactorGibbs(Kernel):
         noise: The noise step.
         ridges: Whether to make the ridge moves.
         batched: Whether to update the loadings in the way that suits an accelerator.
-        patience: How long the search for a start goes on when the data hold more factors than the bounds.
     """
 
     shared: PriorStep | None
@@ -65,7 +64,6 @@ class FactorGibbs(Kernel):
     noise: NoiseStep
     ridges: bool = True
     batched: bool = False
-    patience: int = field(default=PATIENCE, compare=False)
 
     @property
     def width(self) -> int:
@@ -95,7 +93,11 @@ class FactorGibbs(Kernel):
         return Problem(stats, np.hstack([np.ones((len(own), self.width)), own]))
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
-        return self.state_at(two_blocks(problem, data, self.width, self.noise.tied, rng, self.patience), problem)
+        return self.state_at(two_blocks(problem, data, self.width, self.noise.tied, rng), problem)
+
+    def quick_init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
+        """A start for a point estimate, which has no other chain to agree with."""
+        return self.state_at(two_blocks(problem, data, self.width, self.noise.tied, rng, thorough=False), problem)
 
     def state_at(self, factors: Factors, problem: Problem) -> GibbsState:
         """A state with these factors, and prior variables to suit."""

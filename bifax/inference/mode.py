@@ -37,9 +37,11 @@ def _prior_terms(
         return -(precision * loadings**2).sum() / 2, delta, precision
     df, shapes = step.prior.df, step.prior.concentrations(len(loadings))
     squares = jnp.cumprod(delta)[:, None] * loadings**2
-    log_prior = (shapes * jnp.log(delta) - delta).sum() - (df + 1) / 2 * jnp.log1p(squares / df).sum()
+    log_prior = (shapes * jnp.log(delta) - step.prior.rates(len(delta)) * delta).sum() - (df + 1) / 2 * jnp.log1p(
+        squares / df
+    ).sum()
     local = (df + 1) / (df + squares)
-    delta = update_deltas(delta, (local * loadings**2).sum(1), jnp.asarray(shapes))
+    delta = update_deltas(step.prior, delta, (local * loadings**2).sum(1), jnp.asarray(shapes))
     return log_prior, delta, local * jnp.cumprod(delta)[:, None]
 
 
@@ -92,7 +94,7 @@ def optimise(task: Callable[..., Result], subject: Any, data: Prepared, settings
 def _find_mode(kernel: Any, data: Prepared, settings: Settings) -> Result:
     problem = kernel.arrange(data)
     check_memory(0, 16 * kernel.footprint(problem).working)
-    arguments = to_device((replace(kernel, patience=0).init(problem, data, settings.rng()), problem))
+    arguments = to_device((kernel.quick_init(problem, data, settings.rng()), problem))
     ascent = compiled(_ascend, (kernel, settings.iterations or ITERATIONS), *arguments, brief=True)(*arguments)
     return point_result(ascent.state, np.array(ascent.trace)[: int(ascent.length)], bool(ascent.converged))
 

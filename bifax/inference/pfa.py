@@ -78,7 +78,7 @@ class PFAKernel(FactorGibbs):
         return Footprint(base.draw + studies * variables * self.width + 100, base.working + 22 * square, square)
 
     def init(self, problem: PFAProblem, data: Prepared, rng: np.random.Generator) -> PFAState:  # type: ignore[override]
-        factors = two_blocks(problem.base, data, self.width, True, rng)
+        factors = two_blocks(problem.base, data, self.width, True, rng, thorough=False)
         variance = np.full(self.width, FACTOR_VARIANCE_PRIOR[1] / FACTOR_VARIANCE_PRIOR[0])
         unscaled = self.state_at(factors._replace(shared=factors.shared / np.sqrt(variance)[:, None]), problem.base)
         base = unscaled._replace(factors=unscaled.factors._replace(shared=factors.shared))

@@ -55,7 +55,8 @@ class SUFAKernel(FactorGibbs):
         return footprint._replace(draw=footprint.draw + len(self.sizes) * max(self.sizes) * self.width)
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> SUFAState:  # type: ignore[override]
-        factors = two_blocks(problem._replace(active=problem.active[:, : self.width]), data, self.width, True, rng)
+        shared_only = problem._replace(active=problem.active[:, : self.width])
+        factors = two_blocks(shared_only, data, self.width, True, rng, thorough=False)
         if isinstance(self.shared, DirichletLaplaceStep):  # its posterior is near the sparsest rotation
             strong = factors.shared[: len(data.spectrum.pooled.loadings)]
             strong[:] = sparsest(strong.T, 0.005, rng).T @ strong if len(strong) > 1 else strong

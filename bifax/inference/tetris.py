@@ -21,36 +21,23 @@ from bifax.inference.runner import sample
 from bifax.inference.search import consensus
 from bifax.inference.search.blocks import padded
 from bifax.inference.search.patterns import find_pattern, fit_pattern, with_candidates
+from bifax.inference.search.sparse import settle, turned_sparse
 from bifax.inference.search.structure import Landscape, Structure
 from bifax.inference.settings import Result, Settings
 from bifax.inference.steps.noise import NoiseStep
-from bifax.inference.steps.rotation import MOST_VARIABLES
 from bifax.inference.steps.sharing import Columns, flip_entries, jump
 from bifax.inference.steps.shrinkage import prior_step
 from bifax.models.tetris import Tetris
-from bifax.rotations import varimax
 
 JUMPS = ("births", "deaths", "splits", "merges")
 #: A factor counts when it is this many times stronger than the weakest that could be detected.
 NEGLIGIBLE = 3.3
 
 
-def _turned_sparse(structure: Structure) -> Structure:
-    """Rotate each group by varimax, strongest first, if there are too many variables for the sampler's rotation move.
-
-    The local scales of a prior favour sparse loadings, and a chain would need thousands of sweeps to turn that way.
-    """
-    loadings = structure.loadings.copy()
-    for group in structure.groups() if loadings.shape[1] > MOST_VARIABLES else []:
-        block = varimax(loadings[group].T).T @ loadings[group]
-        loadings[group] = block[np.argsort(-(block**2).sum(1))]
-    return structure._replace(loadings=loadings)
-
-
 def _factors(structure: Structure, width: int, rng: np.random.Generator) -> Factors:
     studies, variables = structure.noise.shape
     return Factors(
-        padded(_turned_sparse(structure).loadings, width, structure.noise.min(0), rng),
+        padded(structure.loadings, width, structure.noise.min(0), rng),
         np.zeros((studies, 0, variables)),
         structure.noise,
     )
@@ -74,7 +61,10 @@ class FixedTetris(FactorGibbs):
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
         landscape = Landscape(problem.stats)
         structure = fit_pattern(landscape, find_pattern(landscape, data, 2 * self.width, rng), np.array(self.sharing).T)
+        structure = settle(landscape, structure) if data.spectrum.fades else turned_sparse(structure)
         return self.state_at(_factors(structure, self.width, rng), problem)
+
+    quick_init = init
 
     def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
         return super().from_sites({**sites, "shared_loadings": sites["loadings"]}, problem)
@@ -106,15 +96,10 @@ class TetrisKernel(FactorGibbs):
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> TetrisState:  # type: ignore[override]
         landscape = Landscape(problem.stats)
-        pattern, loadings, noise, _ = with_candidates(
-            landscape, find_pattern(landscape, data, self.width, rng), self.width
-        )
-        order = np.argsort(-(loadings**2).sum(1))  # the MGPS expects the strong factors first
-        sharing = np.pad(1.0 * pattern[order].T, ((0, 0), (0, self.width - len(order))))
-        return TetrisState(
-            self.state_at(_factors(Structure(pattern[order], loadings[order], noise), self.width, rng), problem),
-            sharing,
-        )
+        found = with_candidates(landscape, find_pattern(landscape, data, self.width, rng), self.width)
+        structure = found.subset(np.argsort(-(found.loadings**2).sum(1)))  # the MGPS expects the strong factors first
+        sharing = np.pad(1.0 * structure.pattern.T, ((0, 0), (0, self.width - len(structure.pattern))))
+        return TetrisState(self.state_at(_factors(turned_sparse(structure), self.width, rng), problem), sharing)
 
     def from_sites(self, sites: Sites, problem: Problem) -> TetrisState:  # type: ignore[override]
         return TetrisState(

@@ -16,7 +16,7 @@ from bifax.models.base import (
     with_room,
 )
 from bifax.models.likelihood import observe
-from bifax.models.priors import MGPS, Prior
+from bifax.models.priors import MGPS, Prior, sized
 
 #: The largest default bounds when the factors fade into the noise. With more, chains settle on different splits.
 FADING_SHARED, FADING_SPECIFIC = 20, 4
@@ -65,7 +65,8 @@ class BMSFA(Model):
         specific = per_study("specific", specific, data)
         check_capacity("shared", shared, data)
         check_capacity("specific", max(specific), data)
-        return replace(self, shared=shared, specific=specific)
+        prior, specific_prior = (sized(one, len(data.variables)) for one in (self.prior, self.specific_prior))
+        return replace(self, shared=shared, specific=specific, prior=prior, specific_prior=specific_prior)
 
     def program(self, data: Prepared, observed: bool) -> None:
         variables = len(data.variables)

@@ -14,7 +14,7 @@ from bifax.models.base import (
     with_room,
 )
 from bifax.models.likelihood import observe
-from bifax.models.priors import MGPS, Prior
+from bifax.models.priors import MGPS, Prior, sized
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class IndFA(Model):
         factors = with_room(data.spectrum.counts, data) if self.factors is None else self.factors
         factors = per_study("factors", factors, data)
         check_capacity("factors", max(factors), data)
-        return replace(self, factors=factors)
+        return replace(self, factors=factors, prior=sized(self.prior, len(data.variables)))
 
     def program(self, data: Prepared, observed: bool) -> None:
         specific = draw_specific(self.prior, len(data.variables), self.factors)

@@ -5,7 +5,7 @@ broadcastable to `shape`, which is (variables, factors). The loadings are indepe
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ class BuiltInPrior:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            object.__setattr__(self, name, check_between(f"{type(self).__name__}'s {name}", value))
+            if value is not None or getattr(type(self), name) is not None:
+                object.__setattr__(self, name, check_between(f"{type(self).__name__}'s {name}", value))
 
 
 @dataclass(frozen=True)
@@ -33,21 +34,35 @@ class MGPS(BuiltInPrior):
     """The multiplicative gamma process (Bhattacharya and Dunson, 2011). Later factors shrink more.
 
     The precision of loading (p, k) is omega_pk * delta_1 * ... * delta_k, with
-    omega ~ Gamma(df / 2, df / 2), delta_1 ~ Gamma(a1, 1) and later deltas ~ Gamma(a2, 1).
+    omega ~ Gamma(df / 2, df / 2), delta_1 ~ Gamma(a1, b1) and later deltas ~ Gamma(a2, 1).
+
+    `b1` is 1 by default, as in the paper, but above 200 variables every model except PFA makes it 0.01. Loadings there
+    are small and sparse, and a rate of 1 would inflate the first factor's variance several times over.
     """
 
     df: float = 3.0
     a1: float = 2.1
     a2: float = 3.1
+    b1: float | None = None
+
+    def rates(self, factors: int) -> Float[np.ndarray, " factor"]:
+        """The rate of each delta."""
+        return np.where(np.arange(factors) == 0, self.b1 or 1.0, 1.0)
 
     def concentrations(self, factors: int) -> Float[np.ndarray, " factor"]:
         """The shape parameter of each delta."""
         return np.where(np.arange(factors) == 0, self.a1, self.a2)
 
     def __call__(self, name: str, shape: tuple[int, int]) -> Float[Array, "variable factor"]:
-        delta = numpyro.sample(f"{name}_delta", dist.Gamma(self.concentrations(shape[1]), 1.0).to_event(1))
+        steps = dist.Gamma(self.concentrations(shape[1]), self.rates(shape[1]))
+        delta = numpyro.sample(f"{name}_delta", steps.to_event(1))
         local = numpyro.sample(f"{name}_local", dist.Gamma(self.df / 2, self.df / 2).expand(shape).to_event(2))
         return (local * jnp.cumprod(delta)) ** -0.5
+
+
+def sized(prior: Prior, variables: int) -> Prior:
+    """Choose an MGPS's `b1`, if it was left open and the variables are many. Other priors pass through."""
+    return replace(prior, b1=0.01) if type(prior) is MGPS and prior.b1 is None and variables > 200 else prior
 
 
 @dataclass(frozen=True)

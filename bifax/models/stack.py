@@ -6,7 +6,7 @@ from typing import Any, Self
 from bifax.data.prepare import Prepared
 from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, with_room
 from bifax.models.likelihood import observe
-from bifax.models.priors import MGPS, Prior
+from bifax.models.priors import MGPS, Prior, sized
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class StackFA(Model):
     def resolve(self, data: Prepared) -> Self:
         factors = self.factors or with_room(len(data.spectrum.pooled.loadings), data)
         check_capacity("factors", factors, data)
-        return replace(self, factors=factors)
+        return replace(self, factors=factors, prior=sized(self.prior, len(data.variables)))
 
     def program(self, data: Prepared, observed: bool) -> None:
         shared = draw_loadings("shared_loadings", "shared", self.prior, (len(data.variables), self.factors))

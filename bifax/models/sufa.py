@@ -21,7 +21,7 @@ from bifax.models.base import (
     with_room,
 )
 from bifax.models.likelihood import observe
-from bifax.models.priors import DirichletLaplace, Prior
+from bifax.models.priors import DirichletLaplace, Prior, sized
 
 
 def singular_value_rule(data: Prepared, share: float = 0.95) -> int:
@@ -72,7 +72,7 @@ class SUFA(Model):
                 f"(sum of J_s <= K), but they add up to {sum(specific)} and shared={shared}."
             )
         check_capacity("shared", shared, data)
-        return replace(self, shared=shared, specific=specific)
+        return replace(self, shared=shared, specific=specific, prior=sized(self.prior, len(data.variables)))
 
     def program(self, data: Prepared, observed: bool) -> None:
         shared = draw_loadings("shared_loadings", "shared", self.prior, (len(data.variables), self.shared))

@@ -13,7 +13,7 @@ from bifax.errors import InputError, check_between, listing
 from bifax.models.base import Model, capacity, draw_loadings, draw_noise
 from bifax.models.bmsfa import rough_shared
 from bifax.models.likelihood import observe
-from bifax.models.priors import MGPS, Prior
+from bifax.models.priors import MGPS, Prior, sized
 
 
 class KnownSharing(tuple):
@@ -72,19 +72,19 @@ class Tetris(Model):
             raise InputError("alpha and beta are the prior of the sharing matrix, so they do not go with sharing=.")
 
     def resolve(self, data: Prepared) -> Self:
-        studies = len(data.names)
+        studies, prior = len(data.names), sized(self.prior, len(data.variables))
         if self.sharing is not None:
             if len(self.sharing) != studies or set(self.sharing.studies or data.names) != set(data.names):
                 rows = listing(self.sharing.studies) if self.sharing.studies else len(self.sharing)
                 raise InputError(f"sharing needs a row for each of {listing(data.names)}, but has {rows}.")
             order = [(self.sharing.studies or data.names).index(name) for name in data.names]
-            return replace(self, factors=len(self.sharing[0]), sharing=np.array(self.sharing)[order])
+            return replace(self, factors=len(self.sharing[0]), sharing=np.array(self.sharing)[order], prior=prior)
         most = studies * capacity(data)
         rough = rough_shared(data) + int((data.spectrum.counts - data.spectrum.common).sum())
         factors = self.factors or min(most, rough + max(3, rough // 4))
         if factors > most:
             raise InputError(f"factors={factors} is more than the data can hold: at most {most}.")
-        return replace(self, factors=factors, alpha=self.alpha or 1.25 * studies)
+        return replace(self, factors=factors, alpha=self.alpha or 1.25 * studies, prior=prior)
 
     @property
     def column_prior(self) -> tuple[float, float]:

@@ -7,7 +7,10 @@ from bifax.data.prepare import Prepared
 from bifax.data.spectrum import noise_edge, principal_axes
 from bifax.inference.kernel import Problem
 from bifax.inference.parameters import Factors
+from bifax.inference.search.patterns import pruned
+from bifax.inference.search.sparse import settle, turned_sparse
 from bifax.inference.search.structure import Landscape, Structure
+from bifax.inference.steps.rotation import MOST_VARIABLES
 
 PATIENCE = 4
 
@@ -64,7 +67,7 @@ def _promoted(landscape: Landscape, structure: Structure, width: int) -> Structu
         if len(overlaps) <= failures or overlaps[-1] < 1.7:
             break
         kept = np.delete(np.arange(len(structure.loadings)), _members(structure, everyone)[width - 1 :])
-        trial, copies = Structure(structure.pattern[kept], structure.loadings[kept], structure.noise), []
+        trial, copies = structure.subset(kept), []
         for group, basis in zip(groups, bases, strict=True):
             if np.linalg.norm(basis @ axes[-1]) > 0.8:
                 own = _members(trial, structure.pattern[group[0]])
@@ -77,37 +80,35 @@ def _promoted(landscape: Landscape, structure: Structure, width: int) -> Structu
 
 def _resized(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndarray, int]]) -> Structure:
     """Bring each block to an exact size: drop its weakest factors, or add the best new ones."""
-    kept = np.concatenate([_members(structure, pattern)[:size] for pattern, size in blocks])
-    structure = Structure(structure.pattern[kept], structure.loadings[kept], structure.noise)
+    structure = structure.subset(np.concatenate([_members(structure, pattern)[:size] for pattern, size in blocks]))
     for pattern, size in blocks:
         if (room := size - len(_members(structure, pattern))) > 0:
             structure = structure.plus(pattern, landscape.newcomers(structure, pattern, room)[0])
     return structure
 
 
+def _crowded(landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndarray, int]]) -> bool:
+    """Whether a full block could use another factor."""
+    full = [pattern for pattern, bound in blocks if len(_members(structure, pattern)) == bound]
+    return any(landscape.newcomers(structure, pattern, 1)[1][0] > 0 for pattern in full)
+
+
 def _rebalance(
-    landscape: Landscape,
-    structure: Structure,
-    blocks: list[tuple[np.ndarray, int]],
-    rng: np.random.Generator,
-    patience: int,
+    landscape: Landscape, structure: Structure, blocks: list[tuple[np.ndarray, int]], rng: np.random.Generator
 ) -> Structure:
-    """When the data hold more factors than the bounds, fit too many and drop the weakest, in a random order.
+    """Fit too many factors and drop the weakest, in a random order.
 
     EM cannot pass a factor from one full block to another, but it can while both have room. This repeats until
-    `patience` rounds in a row gain little. The sizes are equal, so no penalty is needed to compare the rounds.
+    PATIENCE rounds in a row gain little. The sizes are equal, so no penalty is needed to compare the rounds.
     """
-    patterns, bounds = zip(*blocks, strict=True)
+    patterns = [pattern for pattern, _ in blocks]
     sizes = np.array([len(_members(structure, pattern)) for pattern in patterns])
-    full = [pattern for pattern, size, bound in zip(patterns, sizes, bounds, strict=True) if size == bound]
-    if not any(landscape.newcomers(structure, pattern, 1)[1][0] > 0 for pattern in full):
-        return structure
 
     def blocks_of(counts: Int[np.ndarray, " block"]) -> list[tuple[np.ndarray, int]]:
         return list(zip(patterns, counts, strict=True))
 
     best, idle = landscape.likelihood(structure), 0
-    for _ in range(2 * patience):
+    for _ in range(2 * PATIENCE):
         trial = _resized(landscape, structure, blocks_of((sizes - rng.integers(4, size=len(sizes))).clip(0)))
         spare = rng.integers(1, 5, len(sizes))
         trial = _resized(landscape.resampled(rng), trial, blocks_of(sizes + spare))
@@ -118,7 +119,7 @@ def _rebalance(
         gain = landscape.likelihood(trial) - best
         if gain > 0:
             structure, best = trial, best + gain
-        if (idle := 0 if gain > 3 else idle + 1) == patience:
+        if (idle := 0 if gain > 3 else idle + 1) == PATIENCE:
             break
     return structure
 
@@ -133,15 +134,20 @@ def padded(
 
 
 def two_blocks(
-    problem: Problem, data: Prepared, width: int, tied: bool, rng: np.random.Generator, patience: int = PATIENCE
+    problem: Problem, data: Prepared, width: int, tied: bool, rng: np.random.Generator, thorough: bool = True
 ) -> Factors:
-    """A spectral start from the chain's own bootstrap of the rows, refined by EM on the real rows."""
+    """A spectral start from the chain's own bootstrap of the rows, refined by EM on the real rows.
+
+    A `thorough` search goes on to the factors, and the rotation, that a chain under the MGPS would keep.
+    """
     landscape, sizes = Landscape(problem.stats, tied), problem.active[:, width:].sum(1).astype(int)
     studies, own = len(sizes), problem.active.shape[1] - width
     if studies == 1 or not own:  # nothing tells the blocks apart, so fill them in turn
         everything = landscape.empty(data.spectrum.pooled.noise)
         structure = landscape.climb(_fill(landscape, everything, [(np.ones(studies, bool), width + own)]), 30)
-        block = padded(structure.loadings, width + own, structure.noise[0], rng)
+        block = padded(
+            (turned_sparse(structure) if thorough else structure).loadings, width + own, structure.noise[0], rng
+        )
         return Factors(block[:width], np.tile(block[width:], (studies, 1, 1)), structure.noise[: 1 if tied else None])
 
     noise = np.stack([fit.noise for fit in ([data.spectrum.pooled] if tied else data.spectrum.studies)])
@@ -156,7 +162,11 @@ def two_blocks(
         if len((filled := _fill(landscape, structure, bounded)).loadings) == len(structure.loadings):
             break
         structure = landscape.climb(filled, 60)
-    structure = _rebalance(landscape, _promoted(landscape, structure, width), bounded, rng, patience)
+    structure = _promoted(landscape, structure, width)
+    if thorough and _crowded(landscape, structure, bounded):
+        structure = settle(landscape, _rebalance(landscape, structure, bounded, rng))
+    elif thorough and len(data.variables) > MOST_VARIABLES:  # a chain would never empty a needless column
+        structure = turned_sparse(pruned(landscape, structure, rng))
     shared = padded(structure.loadings[_members(structure, everyone)], width, structure.noise.min(0), rng)
     blocks = [
         padded(structure.loadings[_members(structure, alone[s])], own, structure.noise[s], rng) for s in range(studies)

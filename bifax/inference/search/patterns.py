@@ -105,6 +105,11 @@ def _improve(
     return structure
 
 
+def pruned(landscape: Landscape, structure: Structure, rng: np.random.Generator) -> Structure:
+    """Drop the factors that do not repay their cost."""
+    return landscape.climb(_improve(landscape, structure, _deaths, len(structure.loadings), rng), 50)
+
+
 def find_pattern(landscape: Landscape, data: Prepared, most: int, rng: np.random.Generator) -> Structure:
     """Search for the best structure with at most `most` factors."""
     fits = data.spectrum.studies

@@ -25,6 +25,21 @@ class Structure(NamedTuple):
             members.setdefault(row.tobytes(), []).append(k)
         return [np.array(group) for group in members.values()]
 
+    def nested(self) -> Bool[np.ndarray, "factor factor"]:
+        """Entry (h, l) says that every study with factor h also has l."""
+        return self.pattern @ ~self.pattern.T == 0
+
+    def subset(self, factors: np.ndarray) -> "Structure":
+        """These factors, by mask or by position."""
+        return Structure(self.pattern[factors], self.loadings[factors], self.noise)
+
+    def strongest_first(self) -> "Structure":
+        """Put each group in the order that the MGPS expects. The pattern does not change."""
+        order, squares = np.arange(len(self.loadings)), (self.loadings**2).sum(1)
+        for group in self.groups():
+            order[group] = group[np.argsort(-squares[group])]
+        return self.subset(order)
+
     def plus(self, pattern: Bool[np.ndarray, " study"], loadings: Float[np.ndarray, "new variable"]) -> "Structure":
         """Add factors that have one pattern."""
         patterns = np.vstack([self.pattern, np.tile(pattern, (len(loadings), 1))])
@@ -36,8 +51,23 @@ class Structure(NamedTuple):
         rotation[0] = direction / np.linalg.norm(direction)
         loadings = self.loadings.copy()
         loadings[group] = rotation @ loadings[group]
-        kept = np.arange(len(loadings)) != group[0]
-        return Structure(self.pattern[kept], loadings[kept], self.noise), loadings[group[:1]]
+        return self._replace(loadings=loadings).subset(np.arange(len(loadings)) != group[0]), loadings[group[:1]]
+
+
+class Belief(NamedTuple):
+    """The prior precision of each loading, and its posterior variance."""
+
+    precision: Float[np.ndarray, "factor variable"]
+    variance: Float[np.ndarray, "factor variable"]
+
+
+class Step(NamedTuple):
+    """The log likelihood before a step, and what the step found. `gram` is the scores' cross-product."""
+
+    likelihood: float
+    structure: Structure
+    gram: Float[np.ndarray, "factor factor"]
+    variance: Float[np.ndarray, "factor variable"]
 
 
 class Landscape:
@@ -49,12 +79,7 @@ class Landscape:
     """
 
     def __init__(self, stats: Statistics, tied: bool = False) -> None:
-        self.rows, self.dof, self.measured, self.tied = (
-            filled_rows(stats),
-            total_dof(stats),
-            stats.measured,
-            tied,
-        )
+        self.rows, self.dof, self.measured, self.tied = filled_rows(stats), total_dof(stats), stats.measured, tied
         self.squares = np.stack([np.einsum("rp,rp->p", rows, rows) for rows in self.rows])
         self.counts = self.dof[:, None] * self.measured
         self.floor = 0.6 * self.squares.sum() / self.counts.sum()  # the default noise prior, in the data's scale
@@ -90,22 +115,18 @@ class Landscape:
                 loadings[group] = np.linalg.eigh((block * weights) @ block.T)[1].T[::-1] @ block
         return structure._replace(loadings=loadings)
 
-    def _step(self, structure: Structure) -> tuple[float, Structure]:
-        """The log likelihood of a structure, and the structure after one parameter-expanded EM step."""
+    def improve(self, structure: Structure, belief: Belief | None = None) -> Step:
+        """One EM step for the loadings and the noise. With a `belief` it is a variational step."""
         pattern, loadings, noise, _ = structure
         weights, size = self.measured / noise, len(loadings)
         value = -((self.counts + 4 * self.measured) * np.log(noise) + (self.squares + self.floor) * weights).sum() / 2
-        gradient, pooled, diagonals, parts = (
-            np.zeros_like(loadings),
-            np.zeros((size, size)),
-            np.zeros(pattern.shape),
-            [],
-        )
+        gradient = -belief.precision * loadings if belief else np.zeros_like(loadings)
+        pooled, diagonals, parts = np.zeros((size, size)), np.zeros(pattern.shape), []
         for s, (rows, dof) in enumerate(zip(self.rows, self.dof, strict=True)):
             own = np.flatnonzero(pattern[:, s])
             block = loadings[own]
             weighted = block * weights[s]
-            precision = weighted @ block.T + np.eye(len(own))
+            precision = weighted @ block.T + np.eye(len(own)) * (1 + belief.variance[own] @ weights[s] if belief else 1)
             spread, projections = np.linalg.inv(precision), weighted @ rows.T
             scores = spread @ projections
             value += (np.vdot(scores, projections) - dof * np.linalg.slogdet(precision)[1]) / 2
@@ -117,23 +138,26 @@ class Landscape:
             parts.append((own, gram, residual, np.einsum("kp,kp->p", block, cross + residual)))
 
         # The scores are nearly uncorrelated, so a diagonal Newton step with a line search nearly solves the M-step.
-        direction = gradient / (diagonals @ weights + 1e-9)
+        variance = 1 / (diagonals @ weights + (belief.precision if belief else 1e-9))
+        direction = gradient * variance
         slopes = np.stack([np.einsum("kp,kp->p", direction[own], residual) for own, _, residual, _ in parts])
         bends = np.stack([np.einsum("kp,kp->p", direction[own], gram @ direction[own]) for own, gram, _, _ in parts])
-        length = (slopes * weights).sum(0) / ((bends * weights).sum(0) + 1e-300)
-        left = np.maximum(
-            self.squares - np.stack([part[3] for part in parts]) - length * (2 * slopes - length * bends), 0
-        )
-        counts = self.counts
+        bend = (bends * weights).sum(0) + ((belief.precision * direction**2).sum(0) if belief else 0)
+        length = np.einsum("kp,kp->p", direction, gradient) / (bend + 1e-300)
+        explained = np.stack([part[3] for part in parts]) + length * (2 * slopes - length * bends)
+        left, counts = np.maximum(self.squares - explained, 0) + (diagonals.T @ variance if belief else 0), self.counts
         if self.tied:
             left, counts = (left * self.measured).sum(0), counts.sum(0)
         noise = (left + self.floor) / (counts + 4) + 0 * noise
+        return Step(value, Structure(pattern, loadings + length * direction, noise), pooled, variance)
 
-        inside = pattern @ ~pattern.T == 0
-        rows = pattern @ self.dof
-        expansion = pooled / rows[:, None] * inside / (1 + inside.T)
-        np.fill_diagonal(expansion, np.sqrt(pooled.diagonal() / rows))
-        return value, Structure(pattern, expansion @ (loadings + length * direction), noise)
+    def _step(self, structure: Structure) -> tuple[float, Structure]:
+        """The log likelihood of a structure, and the structure after one parameter-expanded EM step."""
+        value, moved, gram, _ = self.improve(structure)
+        inside, rows = structure.nested(), structure.pattern @ self.dof
+        expansion = gram / rows[:, None] * inside / (1 + inside.T)
+        np.fill_diagonal(expansion, np.sqrt(gram.diagonal() / rows))
+        return value, moved._replace(loadings=expansion @ moved.loadings)
 
     def likelihood(self, structure: Structure) -> float:
         """The log likelihood, with no penalty."""

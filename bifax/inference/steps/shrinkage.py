@@ -97,21 +97,24 @@ def _column_variances(loadings: Float[np.ndarray, "factor variable"]) -> Float[n
 
 
 def update_deltas(
-    delta: Float[Array, " factor"], squares: Float[Array, " factor"], gammas: Float[Array, " factor"]
+    prior: priors.MGPS,
+    delta: Float[Array, " factor"],
+    squares: Float[Array, " factor"],
+    gammas: Float[Array, " factor"],
 ) -> Float[Array, " factor"]:
     """Set each delta of the MGPS in turn to its gamma variable over its conditional rate.
 
-    The rate of delta_h is 1 + sum_{k >= h} (tau_k / delta_h) squares_k / 2. Its later deltas are still the
+    The rate of delta_h is its prior rate + sum_{k >= h} (tau_k / delta_h) squares_k / 2. Its later deltas are still the
     old ones, so those sums can be made first, leaving one scalar recursion.
     """
     old = jnp.cumprod(delta)
     later = jnp.triu(jnp.ones((len(delta),) * 2)) @ (old * squares) / old
 
-    def draw(earlier: Array, column: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = column[0] / (1 + earlier * column[1] / 2)
+    def draw(earlier: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        value = column[0] / (column[2] + earlier * column[1] / 2)
         return earlier * value, value
 
-    return jax.lax.scan(draw, jnp.ones(()), (gammas, later))[1]
+    return jax.lax.scan(draw, jnp.ones(()), (gammas, later, jnp.asarray(prior.rates(len(delta)))))[1]
 
 
 class MGPSStep(PriorStep):
@@ -143,7 +146,7 @@ class MGPSStep(PriorStep):
             2 * variates.gamma(local_key, (df + 1) / 2, squares.shape) / (df + jnp.cumprod(state)[:, None] * squares)
         )
         gammas = variates.gamma(delta_key, self.delta_shapes(), state.shape)
-        delta = update_deltas(state, (local * squares).sum(1), gammas)
+        delta = update_deltas(self.prior, state, (local * squares).sum(1), gammas)
         return Shrinkage(delta, local * jnp.cumprod(delta)[:, None])
 
 
