@@ -6,6 +6,8 @@ Names are imported when first used, so that `bifax --help` does not wait for JAX
 import importlib
 from typing import Any
 
+from bifax import collector
+
 __version__ = "0.1.0"
 
 #: The command line's name for each model, which is also the name of its two modules.
@@ -50,7 +52,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"bifax.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'bifax' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"bifax.{_HOMES[name]}"), name)
+    with collector.paused():
+        return getattr(importlib.import_module(f"bifax.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -8,7 +8,7 @@ import pytest
 import bifax
 
 PACKAGE = Path(bifax.__file__).parent
-LEAVES = {"errors", "storage", "rotations"}
+LEAVES = {"errors", "storage", "rotations", "collector"}
 ALLOWED = {
     "data": {"data"},
     "models": {"data", "models"},
@@ -56,9 +56,9 @@ def test_help_and_post_processing_do_not_import_jax():
 
 def test_importing_changes_no_global_setting():
     run(
-        "import os, jax, matplotlib, numpy, numpyro, blackjax\n"
+        "import gc, os, jax, matplotlib, numpy, numpyro, blackjax\n"
         "state = lambda: (dict(jax.config.values), dict(os.environ), dict.copy(matplotlib.rcParams), numpy.geterr())\n"
         "before = state()\n"
         "from bifax import *\n"
-        "assert state() == before"
+        "assert state() == before and gc.isenabled()"
     )

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401 (loads the BLAS that JAX uses, so that its threads can be limited)
 from threadpoolctl import ThreadpoolController
 
+from bifax import collector
 from bifax.errors import InputError
 from bifax.storage import writable_folder
 
@@ -121,7 +122,8 @@ def compiled(
     with tracing:
         if key not in _programs:
             small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) < SMALL_PROBLEM)
-            lowered = jax.jit(partial(function, *static)).lower(*arguments)
+            with collector.paused():
+                lowered = jax.jit(partial(function, *static)).lower(*arguments)
             _programs[key] = lowered.compile(_quick_options() if small else {})
             if len(_programs) > KEPT_PROGRAMS:
                 _programs.popitem(last=False)

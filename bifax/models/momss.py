@@ -30,7 +30,7 @@ class MOMSS(Model):
             and "laplace" are local slabs with the same variance, 3 * slab_scale.
         spike_variance: The variance of the normal spike. The paper's 0.026 swallows real loadings once
             the variables are standardised.
-        slab_scale: See `slab`.
+        slab_scale: See `slab`. The paper's 0.28 inflates the loadings of standardised variables.
         effect_variance: The prior variance of each standardised intercept and covariate effect.
         noise_prior: The prior of each noise variance. By default InverseGamma(0.5, 0.5).
     """
@@ -40,7 +40,7 @@ class MOMSS(Model):
     factors: Any = None
     slab: Literal["moment", "normal", "laplace"] = "moment"
     spike_variance: float = 0.005
-    slab_scale: float = 0.28
+    slab_scale: float = 0.1
     effect_variance: float = 1.0
 
     def __post_init__(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import xarray as xr
 
+from bifax import collector
 from bifax.errors import InputError
 
 InferenceData: TypeAlias = Any
@@ -15,7 +16,7 @@ InferenceData: TypeAlias = Any
 @cache
 def arviz() -> ModuleType:
     """Import ArviZ without the notice about its own next version."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), collector.paused():
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
 
