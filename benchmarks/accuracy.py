@@ -40,7 +40,7 @@ def right_calls(idata: object, truth: np.ndarray) -> float:
     return float(((found[:, columns] != 0) == (truth[:, rows] != 0)).mean())
 
 
-def measure(case: int, single: bool) -> list:
+def measure(case: int, single: bool) -> dict:
     scenario, key, model, label = CASES[case]
     runs = [common.reference(scenario, replicate) for replicate in range(1, 6)]
     fits, truths = (
@@ -70,13 +70,14 @@ def measure(case: int, single: bool) -> list:
             notes.append(f"float32 within {precision_gap(narrow, fits[0]):.1f} errors")
     r_hat = None if key == "momss" else max(bifax.verdict(idata).r_hat for idata in fits)
     four = None if key == "ind" else sum(shared == 4 for shared, _ in kept)
-    return [f"`{scenario}`", f"`{label}`", float(error), float(in_r), float(rv) or None, four, r_hat, "; ".join(notes)]
+    cells = float(error), float(in_r), float(rv) or None, four, r_hat, "; ".join(notes)
+    return {"row": [f"`{scenario}`", f"`{label}`", *cells]}
 
 
 def main() -> None:
     common.require_data()
     keys = [key for _, key, _, _ in CASES]
-    rows = [measure(case, keys.index(key) == case) for case, key in enumerate(keys)]
+    rows = [common.stored("accuracy", measure, case, keys.index(key) == case)["row"] for case, key in enumerate(keys)]
     common.publish(
         "results.md",
         "reference",

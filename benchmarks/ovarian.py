@@ -14,7 +14,7 @@ from benchmarks import common
 from benchmarks.common import isolated, publish
 from bifax.cli import main as command
 
-AGREEMENT = [("default", 4000)]
+AGREEMENT_SEEDS = range(3)
 GENES = {
     "immune": ["CXCL9", "CXCL10", "CXCL11", "CXCL13", "CCR2"],
     "matrix": ["COL10A1", "COL11A1", "COL5A1", "POSTN", "VCAN", "TIMP3", "THBS1", "FAP", "LOXL1"],
@@ -64,10 +64,9 @@ def whole_file(name: str) -> dict:
     )
 
 
-def agreement(bounds: str, sweeps: int) -> dict:
+def agreement(seed: int) -> dict:
     data, began = common.workload("wide")[0], time.perf_counter()
-    model = bifax.BMSFA() if bounds == "default" else bifax.BMSFA(*map(int, bounds.split(",")))
-    return _summary(bifax.fit(model, data, chains=4, warmup=1000, draws=sweeps - 1000, progress=False), began)
+    return _summary(bifax.fit(bifax.BMSFA(), data, chains=4, seed=seed, progress=False), began)
 
 
 def main() -> None:
@@ -88,7 +87,7 @@ def main() -> None:
             [(name,) for name in ("bmsfa", "momss", "sufa", "tetris", "pfa")],
             {"Immune and matrix genes": "network", "Two chains' patterns": "pattern"},
         ),
-        "agreement": (AGREEMENT, {}),
+        "agreement": ([(seed,) for seed in AGREEMENT_SEEDS], {}),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=list(tables), default=list(tables))
@@ -97,7 +96,7 @@ def main() -> None:
     for table in options.tables:
         cases = [case for case in tables[table][0] if table == "agreement" or case[0] in options.models]
         keys = tables[table][1] | common_keys
-        labels = [bifax.MODELS.get(case[0]) or f"bounds {case[0]}; {case[1]:,} sweeps" for case in cases]
+        labels = [bifax.MODELS.get(case[0]) or f"BMSFA, seed {case[0]}" for case in cases]
         rows = [
             [label, *map(isolated("ovarian", table, *case).get, keys.values())]
             for label, case in zip(labels, cases, strict=True)

@@ -11,16 +11,32 @@ from benchmarks import common
 from benchmarks.common import isolated, publish
 
 
-def fit(rows: int, variables: int, sweeps: int, budget: float) -> dict:
-    """Four studies with four shared factors and one each, and then the post-processing."""
+def studies(rows: int, variables: int) -> bifax.Studies:
+    """Four studies with four shared factors and one each."""
     rng = np.random.default_rng(0)
     loadings = rng.normal(0, 0.6, (8, variables))
-    tables = [
-        rng.normal(size=(rows // 4, 5)) @ loadings[[0, 1, 2, 3, 4 + s]] + rng.normal(size=(rows // 4, variables))
-        for s in range(4)
-    ]
-    data, began = bifax.Studies.from_arrays(tables), time.perf_counter()
-    del tables
+    return bifax.Studies.from_arrays(
+        [
+            rng.normal(size=(rows // 4, 5)) @ loadings[[0, 1, 2, 3, 4 + s]] + rng.normal(size=(rows // 4, variables))
+            for s in range(4)
+        ]
+    )
+
+
+def more_rows() -> dict:
+    """The sweeps of two sizes, timed in turn so that the machine's drift falls on both."""
+    both = studies(400, 40), studies(4000, 40)
+    fits = [[bifax.fit(bifax.BMSFA(6, 2), data, chains=1, progress=False) for data in both] for _ in range(9)]
+    return {
+        "ratio": np.median(
+            [np.divide(*(common.settings(one)["sampling_seconds"] for one in pair[::-1])) for pair in fits]
+        )
+    }
+
+
+def fit(rows: int, variables: int, sweeps: int, budget: float) -> dict:
+    """A fit and its post-processing."""
+    data, began = studies(rows, variables), time.perf_counter()
     idata = bifax.fit(bifax.BMSFA(6, 2), data, warmup=sweeps, draws=sweeps, memory_budget=budget, progress=False)
     some = data.take(np.arange(0, rows, rows // 100))
     for result in (
@@ -65,25 +81,21 @@ def streamed(library: str) -> dict:
 
 
 def main() -> None:
-    rows = []
-    for shape in [(400, 40, 1000), (4000, 40, 1000), (1000, 5000, 50), (1000, 50_000, 50)]:
-        # The budget grows with the variables, up to the default, so that both sizes keep as many draws.
-        result = isolated("scaling", "fit", *shape, max(2e4 * shape[1], 2e7))
-        rows.append(
-            [
-                f"{shape[0]:,} x {shape[1]:,}, {2 * shape[2]:,} sweeps",
-                *map(result.get, ("sweep", "seconds", "gigabytes", "counts")),
-            ]
-        )
+    # The budget grows with the variables, up to the default, so that all sizes keep as many draws.
+    wide = {size: isolated("scaling", "fit", 1000, size, 100, 2e4 * size) for size in (500, 5000, 50_000)}
+    results = {f"1,000 x {size:,}": result for size, result in wide.items()}
     for library in ("parquet", "dask"):
-        result = isolated("scaling", "streamed", library)
-        rows.append(
-            [
-                f"10,000,000 x 42 from {library.capitalize()}",
-                *map(result.get, ("sweep", "seconds", "gigabytes", "counts")),
-            ]
-        )
-    publish("speed.md", "scaling", ["Rows x variables", "Sweep, ms", "Whole run, s", "Peak GB", "Factors kept"], rows)
+        results[f"10,000,000 x 42 from {library.capitalize()}"] = isolated("scaling", "streamed", library)
+    keys = {"Sweep, ms": "sweep", "Whole run, s": "seconds", "Peak GB": "gigabytes", "Factors kept": "counts"}
+    rows = [[label, *map(result.get, keys.values())] for label, result in results.items()]
+    publish("speed.md", "scaling", ["Rows x variables", *keys], rows)
+    rows = [
+        ["400 to 4,000 rows, of 40 variables", "1 for the sweep", isolated("scaling", "more_rows")["ratio"], None, None]
+    ]
+    for size in (500, 5000):
+        ratios = (wide[10 * size][key] / wide[size][key] for key in ("sweep", "seconds", "gigabytes"))
+        rows.append([f"{size:,} to {10 * size:,} variables", "12 or less", *ratios])
+    publish("speed.md", "growth", ["Ten times the data", "Aim", "Sweep", "Whole run", "Peak memory"], rows)
 
 
 if __name__ == "__main__":

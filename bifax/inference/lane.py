@@ -22,6 +22,8 @@ from bifax.inference.settings import Settings
 
 #: Seconds per call of the compiled loop, which is how soon progress shows and Ctrl-C acts.
 CALL_SECONDS = 0.4
+#: A call maps its working memory afresh, so dear sweeps go several to a call, for up to this many seconds.
+FEW_SWEEPS, LONG_CALL_SECONDS = 8, 2.0
 CHECKPOINT_SECONDS = 2.0
 
 
@@ -222,7 +224,8 @@ class _Run:
             made = self._call(sweeps)
             now = time.perf_counter()
             self.harvest.seconds += now - began
-            sweeps = int(np.clip(made * CALL_SECONDS / (now - began), 1, 20 * sweeps))
+            rate = made / (now - began)
+            sweeps = int(np.clip(max(rate * CALL_SECONDS, min(FEW_SWEEPS, rate * LONG_CALL_SECONDS)), 1, 20 * sweeps))
             going = report(made)
             last = not going or self.harvest.kept == self.lane.plan.kept
             if self.lane.settings.checkpoint and (last or now - saved > patience):
