@@ -13,6 +13,7 @@ from bifax.inference.steps.loadings import regression, update_each_study, update
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.ridges import nested
 from bifax.inference.steps.scores import ScoreMoments
+from bifax.models import linalg
 from bifax.models.likelihood import marginal_density, score_posterior
 
 State = TypeVar("State")
@@ -83,11 +84,11 @@ def expand(
 
     def attempt(size: Array) -> tuple[Array, Array, Array]:
         # The Cayley transform keeps a large rotation orthogonal.
-        rotation = jnp.linalg.solve(identity - size * turn / 2, identity + size * turn / 2)
+        rotation = linalg.inverse(identity - size * turn / 2) @ (identity + size * turn / 2)
         matrix = rotation @ (identity + size * (step - turn))
-        inverse, within = jnp.linalg.inv(matrix), jnp.where(mutual, matrix, identity)
+        inverse, within = linalg.inverse(matrix), jnp.where(mutual, matrix, identity)
         moved, new_gram = matrix @ loadings, inverse.T @ gram @ inverse
-        jacobian = rows @ jnp.log(jnp.diag(jnp.linalg.cholesky(within @ within.T)))
+        jacobian = -rows @ jnp.log(jnp.diag(linalg.inverse_root(within @ within.T)))
         return log_prior(moved) - jacobian - jnp.trace(new_gram - gram) / 2, moved, new_gram
 
     base = log_prior(loadings)

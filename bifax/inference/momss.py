@@ -23,6 +23,7 @@ from bifax.inference.steps.loadings import Regression, regression, sweep_columns
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.scores import ScoreMoments
 from bifax.models.likelihood import remove_means
+from bifax.models.linalg import inverse
 from bifax.models.momss import MOMSS
 from bifax.rotations import sparsest, varimax
 
@@ -116,11 +117,7 @@ def maximise_means(
     crawls along it.
     """
     assert stats.loose is not None and stats.design is not None
-    weights, loadings, ridge = (
-        stats.measured / now.noise_variance,
-        now.loadings,
-        jnp.eye(len(now.loadings)) / variance,
-    )
+    weights, loadings = stats.measured / now.noise_variance, now.loadings
     ones = jnp.concatenate([jnp.zeros_like(stats.explicit), stats.loose.weights], 1)
     design = jnp.concatenate([stats.design.root, stats.design.loose * stats.loose.weights[..., None]], 1)
     columns = jnp.concatenate([ones[:, None], design.mT], 1)
@@ -132,10 +129,8 @@ def maximise_means(
     sizes = (ones**2).sum(1, keepdims=True)
     intercepts = (with_residuals[:, 0] + sizes * now.intercepts) * weights / (sizes * weights + 1 / variance)
     pull = with_scores[:, 0] - intercepts @ loadings.T / variance
-    intercepts += (
-        jnp.linalg.solve(sizes[..., None] * jnp.eye(len(loadings)) + overlap @ ridge, pull[..., None])[..., 0]
-        @ loadings
-    )
+    spread = inverse(sizes[..., None] * jnp.eye(len(loadings)) + overlap / variance)
+    intercepts += (spread @ pull[..., None])[..., 0] @ loadings
     if not len(now.effects):
         return intercepts, now.effects
     gram = design.mT @ design

@@ -22,6 +22,7 @@ from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.perturbations import draw_rows
 from bifax.inference.steps.scores import draw_scores
 from bifax.inference.steps.shrinkage import prior_step
+from bifax.models import linalg
 from bifax.models.likelihood import score_posterior
 from bifax.models.pfa import ALPHA_PRIOR, FACTOR_VARIANCE_PRIOR, PFA
 
@@ -92,7 +93,7 @@ class PFAKernel(FactorGibbs):
             jnp.asarray(sites.get("alpha", self.alpha or 1.0), float),
         )
         base = super().from_sites(sites, problem.base)
-        return PFAState(base, sites["factor_variance"], alpha, matrices, jnp.linalg.inv(matrices).mT, jnp.int32(0))
+        return PFAState(base, sites["factor_variance"], alpha, matrices, linalg.inverse(matrices).mT, jnp.int32(0))
 
     def start_sites(self, state: PFAState, problem: PFAProblem) -> Sites:  # type: ignore[override]
         return {
@@ -139,11 +140,11 @@ class PFAKernel(FactorGibbs):
         (shared, _, noise), keys = state.base.factors, jax.random.split(key, 1 + len(self.others))
         matrices, basis, root = state.matrices, problem.basis, problem.root
         inverses = jax.lax.cond(
-            state.age % REFRESH == REFRESH - 1, lambda: jnp.linalg.inv(matrices).mT, lambda: state.inverses
+            state.age % REFRESH == REFRESH - 1, lambda: linalg.inverse(matrices).mT, lambda: state.inverses
         )
         if not self.fixed_basis:
             root = stats.root[self.others]
-            basis = jnp.linalg.eigh(root.mT @ root)[1]
+            basis = linalg.eigenvectors(root.mT @ root)
             root, matrices, inverses = root @ basis, matrices @ basis, inverses @ basis
         explicit = self._perturbed(stats, root, matrices)._replace(surplus=None)
         scores = draw_scores(keys[0], explicit, state.base.factors.joined(), noise)[0][self.others]

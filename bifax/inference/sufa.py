@@ -26,6 +26,7 @@ from bifax.inference.steps.scores import ScoreMoments, draw_moments
 from bifax.inference.steps.shrinkage import DirichletLaplaceStep, prior_step
 from bifax.models.base import size_mask
 from bifax.models.likelihood import score_posterior
+from bifax.models.linalg import inverse_root
 from bifax.models.sufa import SUFA
 from bifax.rotations import sparsest
 
@@ -162,9 +163,9 @@ def _subspace_likelihood(
 
 
 def _subspace_terms(inner: Array, outer: Array, rows: Array) -> tuple[Array, Array]:
-    factor = jax.lax.linalg.cholesky(inner, symmetrize_input=False)
-    inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.broadcast_to(jnp.eye(inner.shape[1]), inner.shape))
-    return (inverse * outer).sum() / 2 - rows @ jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(1), inverse
+    root = inverse_root(inner)
+    inverse = root.mT @ root
+    return (inverse * outer).sum() / 2 + rows @ jnp.log(jnp.diagonal(root, axis1=1, axis2=2)).sum(1), inverse
 
 
 @_subspace_likelihood.defjvp

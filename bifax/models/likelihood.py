@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from bifax.data.prepare import Prepared, prepare
 from bifax.data.statistics import Statistics, Tensor
 from bifax.data.studies import Studies
+from bifax.models.linalg import inverse_root
 
 
 class ScorePosterior(NamedTuple):
@@ -30,9 +30,8 @@ def score_posterior(
     weights: Float[Array, " variable"],
 ) -> ScorePosterior:
     """Condition the scores on rows. `weights` are noise precisions, zero for an unobserved variable."""
-    identity, weighted = jnp.eye(len(loadings)), loadings * weights
-    factor = jax.lax.linalg.cholesky(identity + weighted @ loadings.T, symmetrize_input=False)
-    root = solve_triangular(factor, identity, lower=True)
+    weighted = loadings * weights
+    root = inverse_root(jnp.eye(len(loadings)) + weighted @ loadings.T)
     return ScorePosterior(root, ((rows @ weighted.T) @ root.T).T)
 
 

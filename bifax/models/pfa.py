@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -89,7 +90,7 @@ class PFA(Model):
         if observed:
             stats = perturb(_complete(free_means(data.stats)), perturbations)
             rows = stats.dof if stats.loose is None else total_dof(stats) + 1
-            jacobian = rows @ jnp.linalg.slogdet(perturbations)[1]
+            jacobian = rows @ jax.lax.map(jnp.linalg.slogdet, perturbations)[1]  # not batched: see linalg.py
             numpyro.factor("y", log_likelihood(stats, loadings, noise_variance) + jacobian)
             return
         for s, name in enumerate(data.names):

@@ -6,10 +6,10 @@ loadings and of the scores change, so the scores' cross-product is all that is n
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.inference import variates
+from bifax.models.linalg import inverse_root
 
 SHEAR_BUDGET = 4_000_000
 
@@ -64,9 +64,9 @@ def shear(
         free = allowed[i] * (1 - identity[h])
         prior = (loadings * prior_precision[i]) @ loadings.T
         precision = prior * free * free[:, None] + identity * jnp.where(free, gram[h, h], 1)
-        factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
-        c = cho_solve((factor, True), gram[h] - prior[h] + (factor * normals[turn]).sum(1)) * free
-        c = jnp.where(jnp.isnan(factor[0, 0]), 0, c)  # skip a move that rounding has made singular
+        root = inverse_root(precision)
+        c = (((root * (gram[h] - prior[h])).sum(1) + normals[turn])[:, None] * root).sum(0) * free
+        c = jnp.where(jnp.isnan(root[0, 0]), 0, c)  # skip a move that rounding has made singular
         half = gram[h] - c * gram[h, h] / 2
         return loadings.at[h].add(c @ loadings), gram - c[:, None] * half - half[:, None] * c
 

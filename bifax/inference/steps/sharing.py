@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Key
 from bifax.data.statistics import Statistics
 from bifax.inference import variates
 from bifax.models.likelihood import score_posterior
+from bifax.models.linalg import inverse_root
 
 BIRTH, DEATH, SPLIT, MERGE = range(4)
 REFINEMENTS = 4
@@ -67,8 +68,8 @@ def flip_entries(
     def flip_study(on: Array, thresholds: Array, root: Array, dof: Array, weights: Array) -> Array:
         weighted = loadings * weights
         overlap, spread = weighted @ loadings.T, (root @ weighted.T).T
-        factor = jnp.linalg.cholesky(jnp.eye(len(on)) + overlap * on * on[:, None])
-        inverse = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(on)))
+        factor = inverse_root(jnp.eye(len(on)) + overlap * on * on[:, None])
+        inverse = factor.T @ factor
         # For a factor that is on, W B is its row of inverse @ weighted, which avoids a cancellation.
         mix = jnp.where(on[:, None] > 0, inverse, jnp.eye(len(on)) - overlap * on @ inverse * on)
         spread = mix @ spread
