@@ -11,7 +11,6 @@ from bifax.postprocess.container import arviz
 CASES = [
     ("bmsfa", "stack", bifax.StackFA(4), "StackFA(4)"),
     ("bmsfa", "ind", bifax.IndFA(5), "IndFA(5)"),
-    ("bmsfa", "ind", bifax.IndFA(5), "IndFA(5), scale=False"),
     ("bmsfa", "bmsfa", bifax.BMSFA(4, 1), "BMSFA(4, 1)"),
     ("bmsfa", "bmsfa", bifax.BMSFA(6, 2), "BMSFA(6, 2)"),
     ("momss", "bmsfa", bifax.BMSFA(6, 2), "BMSFA(6, 2)"),
@@ -43,10 +42,7 @@ def right_calls(idata: object, truth: np.ndarray) -> float:
 def measure(case: int, single: bool) -> dict:
     scenario, key, model, label = CASES[case]
     runs = [common.reference(scenario, replicate) for replicate in range(1, 6)]
-    fits, truths = (
-        [bifax.fit(model, data, scale="scale=False" not in label, progress=False) for data, _ in runs],
-        [run for _, run in runs],
-    )
+    fits, truths = [bifax.fit(model, data, progress=False) for data, _ in runs], [run for _, run in runs]
     pairs, notes = list(zip(fits, truths, strict=True)), []
     error = np.median([common.covariance_error(common.covariances(idata), run["true_sigma"]) for idata, run in pairs])
     in_r = np.median([common.covariance_error(run[f"{key}_sigma"], run["true_sigma"]) for run in truths])

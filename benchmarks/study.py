@@ -72,10 +72,14 @@ def measures(idata: object, truth: Truth) -> dict:
     return result
 
 
+def one_chain(model: object, data: bifax.Studies) -> object:
+    return bifax.fit(model, data, progress=False, **({} if isinstance(model, bifax.MOMSS) else {"chains": 1}))
+
+
 def one_fit(scenario: int, sizing: str, method: str, seed: int) -> dict:
     data, truth = bifax.simulate(scenario, seed=seed)
     model, began = model_for(scenario, sizing, method, data, truth), time.process_time()
-    idata = bifax.fit(model, data, progress=False, **({} if method == "momss" else {"chains": 1}))
+    idata = one_chain(model, data)
     return {"seconds": time.process_time() - began, "gigabytes": common.peak_gigabytes()} | measures(idata, truth)
 
 
@@ -85,6 +89,27 @@ def one_comparison(scenario: int, sizing: str, method: str, seed: int) -> dict:
     table = bifax.compare(models, data, progress=False)
     shared = int(table["shared_factors"].iloc[0])
     return {"picked": table.index[0], "shared": shared, "right": shared == truth.shared_loadings.shape[1]}
+
+
+def beside_r(scenario: int) -> dict:
+    """Medians over the authors' own five runs of a scenario, each as (ours, that of their R estimates)."""
+    bifax.enable_compilation_cache(common.RUNS / "compiled")
+    runs = [common.reference(("pfa", "momss", "sufa")[scenario - 1], replicate) for replicate in range(1, 6)]
+    truth, table = bifax.simulate(scenario).truth, {}
+    for method in bifax.MODELS:
+        errors, rvs = [], []
+        for data, run in runs:
+            idata = one_chain(model_for(scenario, "true", method, data, truth), data)
+            both = common.covariances(idata), run[f"{method}_sigma"]
+            errors.append([common.covariance_error(one, run["true_sigma"]) for one in both])
+            if method != "ind":
+                both = bifax.loadings(idata), run[f"{method}_phi"]
+                rvs.append([bifax.rv_coefficient(one, run["true_phi"]) for one in both])
+        table[method] = {
+            "shared RV": np.median(rvs, 0).tolist() if rvs else [None, None],
+            "total error": np.median(errors, 0).tolist(),
+        }
+    return table
 
 
 def replicates(scenario: int, sizing: str, method: str, count: int) -> dict:
@@ -120,6 +145,8 @@ def main() -> None:
     options = parser.parse_args()
     with ThreadPoolExecutor(options.jobs) as executor:
         study_tables.write(run(dict(enumerate(options.replicates, 1)), executor))
+    common.require_data()
+    study_tables.write_beside_r({scenario: common.isolated("study", "beside_r", scenario) for scenario in (1, 2, 3)})
 
 
 if __name__ == "__main__":

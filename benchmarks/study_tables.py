@@ -20,16 +20,6 @@ PAPER_COUNTS = {
     4: {"stack": (6, None), "ind": (None, 6), "pfa": (6, None), "momss": (6, None), "sufa": (6, 1), "bmsfa": (6, 2)},
     5: {"stack": (10.9, None), "ind": (None, 6.34), "momss": (20, None), "sufa": (19, 4), "bmsfa": (11.76, 1.91)},
 }
-#: Medians of the authors' R estimates on five of their own runs, as (shared RV, total error).
-R_ACCURACY = {
-    "stack": [(0.922, 0.502), (0.992, 0.137), (0.986, 0.225)],
-    "ind": [(None, 0.212), (None, 0.224), (None, 0.234)],
-    "pfa": [(0.929, 0.463), (0.992, 0.133), (0.986, 0.227)],
-    "momss": [(0.937, 1.081), (0.979, 2.074), (0.985, 1.522)],
-    "sufa": [(0.855, 0.491), (0.831, 0.204), (0.854, 0.221)],
-    "bmsfa": [(0.780, 0.398), (0.993, 0.122), (0.984, 0.218)],
-    "tetris": [(0.432, 0.486), (0.992, 0.120), (0.983, 0.229)],
-}
 
 
 def _cell(value: float | None, digits: int = 3) -> str:
@@ -37,19 +27,15 @@ def _cell(value: float | None, digits: int = 3) -> str:
 
 
 def _beside(ours: float, theirs: float | None, digits: int = 3) -> str:
-    return _cell(ours, digits) + ("" if theirs is None else f" ({theirs:.{digits}f})")
+    return _cell(ours, digits) + ("" if pd.isna(theirs) else f" ({theirs:.{digits}f})")
 
 
-def _accuracy(fits: pd.DataFrame, with_r: bool) -> list[list]:
-    rows = []
+def _accuracy(fits: pd.DataFrame) -> list[list]:
+    rows, keys = [], [f"{part}_{measure}" for measure in ("rv", "error") for part in PARTS]
     for (scenario, method), group in fits.groupby(["scenario", "method"], sort=False):
         median = group.median(numeric_only=True)
-        in_r = R_ACCURACY[method][scenario - 1] if with_r and scenario < 4 and method in R_ACCURACY else (None, None)
-        theirs = dict(zip(("shared_rv", "total_error"), in_r, strict=True))
-        keys = [f"{part}_{measure}" for measure in ("rv", "error") for part in PARTS]
-        cells = [_beside(median.get(key), theirs.get(key)) for key in keys]
-        rows.append([scenario, LABELS[method], len(group), *cells, _cell(median["seconds"], 1)])
-        rows[-1].append(_cell(group["gigabytes"].max(), 1))
+        costs = _cell(median["seconds"], 1), _cell(group["gigabytes"].max(), 1)
+        rows.append([scenario, LABELS[method], len(group), *(_cell(median.get(key)) for key in keys), *costs])
     return rows
 
 
@@ -97,11 +83,17 @@ def write(results: pd.DataFrame) -> None:
     true, over = (results[results["sizing"] == sizing] for sizing in ("true", "over"))
     header = ["Scenario", "Method", "Runs", *(f"{kind}, {part}" for kind in ("RV", "Error") for part in PARTS)]
     plots = "study_accuracy", "study_cost"
-    common.publish("study.md", "true", [*header, "Seconds", "Peak GB"], _accuracy(true, with_r=True), plots)
-    common.publish("study.md", "over", [*header, "Seconds", "Peak GB"], _accuracy(over, with_r=False))
+    common.publish("study.md", "true", [*header, "Seconds", "Peak GB"], _accuracy(true), plots)
+    common.publish("study.md", "over", [*header, "Seconds", "Peak GB"], _accuracy(over))
     counted = pd.concat([over, true[true["method"] == "tetris"]])
     common.publish("study.md", "counts", [*header[:3], "Shared", "Others per study"], _counts(counted))
     picks = _picks(results[results["method"] == "compare"])
     common.publish("study.md", "compare", ["Scenario", "Shared count right", "Model picked"], picks)
     _plot(true, {f"{part}_rv": f"RV, {part}" for part in PARTS}, "study_accuracy", "linear")
     _plot(true, {"seconds": "seconds", "gigabytes": "peak GB"}, "study_cost", "log")
+
+
+def write_beside_r(results: dict[int, dict]) -> None:
+    columns = [(scenario, measure) for scenario in results for measure in ("shared RV", "total error")]
+    rows = [[LABELS[method], *(_beside(*results[s][method][m]) for s, m in columns)] for method in bifax.MODELS]
+    common.publish("study.md", "beside_r", ["Method", *(f"{s}: {measure}" for s, measure in columns)], rows)

@@ -32,11 +32,7 @@ def right(results, shared, own=None):
     "model, in_r",
     [
         (bifax.StackFA(4), 0.411),
-        pytest.param(
-            bifax.IndFA(5),
-            0.251,
-            marks=pytest.mark.xfail(reason="1.07 times R's error; see docs/results.md", raises=AssertionError),
-        ),
+        (bifax.IndFA(5), 0.251),
         (bifax.BMSFA(4, 1), 0.180),
     ],
     ids=["stack", "ind", "bmsfa"],

@@ -39,7 +39,7 @@ class IndFA(Model):
         factors = with_room(data.spectrum.counts, data) if self.factors is None else self.factors
         factors = per_study("factors", factors, data)
         check_capacity("factors", max(factors), data)
-        return replace(self, factors=factors, prior=sized(self.prior, len(data.variables)))
+        return replace(self, factors=factors, prior=sized(self.prior, len(data.variables), rate=0.3))
 
     def program(self, data: Prepared, observed: bool) -> None:
         specific = draw_specific(self.prior, len(data.variables), self.factors)

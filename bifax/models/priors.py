@@ -36,8 +36,8 @@ class MGPS(BuiltInPrior):
     The precision of loading (p, k) is omega_pk * delta_1 * ... * delta_k, with
     omega ~ Gamma(df / 2, df / 2), delta_1 ~ Gamma(a1, b1) and later deltas ~ Gamma(a2, 1).
 
-    `b1` is 1 by default, as in the paper, but above 200 variables every model except PFA makes it 0.01. Loadings there
-    are small and sparse, and a rate of 1 would inflate the first factor's variance several times over.
+    `b1` is 1 by default, as in the paper. That rate inflates the first factor where the loadings are small or the rows
+    few. So it is 0.3 in IndFA, and above 200 variables it is 0.01 in every model but PFA.
     """
 
     df: float = 3.0
@@ -60,9 +60,11 @@ class MGPS(BuiltInPrior):
         return (local * jnp.cumprod(delta)) ** -0.5
 
 
-def sized(prior: Prior, variables: int) -> Prior:
-    """Choose an MGPS's `b1`, if it was left open and the variables are many. Other priors pass through."""
-    return replace(prior, b1=0.01) if type(prior) is MGPS and prior.b1 is None and variables > 200 else prior
+def sized(prior: Prior, variables: int, rate: float = 1.0) -> Prior:
+    """Choose an MGPS's `b1` if it was left open: `rate`, unless the variables are many. Other priors pass through."""
+    if type(prior) is not MGPS or prior.b1 is not None:
+        return prior
+    return replace(prior, b1=0.01 if variables > 200 else rate)
 
 
 @dataclass(frozen=True)
