@@ -16,8 +16,8 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-wheel-check: $(READY)
-	.ci/wheel-check $(abspath $(BIN))/python
+wheel-check:
+	.ci/wheel-check $(PYTHON)
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.speed --device $(or $(DEVICE),cpu)

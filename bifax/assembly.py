@@ -57,12 +57,7 @@ def _fill_unmeasured(draws: dict[str, np.ndarray], measured: np.ndarray, allowed
     loadings of its own factors are zero.
     """
     noise = draws["noise_variance"]
-    np.copyto(
-        noise,
-        (noise * measured).sum(2, keepdims=True) / measured.sum(0),
-        where=~measured,
-        casting="same_kind",
-    )
+    np.copyto(noise, (noise * measured).sum(2, keepdims=True) / measured.sum(0), where=~measured, casting="same_kind")
     if "specific_loadings" in draws and "subspaces" not in draws:
         draws["specific_loadings"] *= measured.T @ allowed if linked else measured[..., None]
 

@@ -100,10 +100,8 @@ def _fit(arguments: argparse.Namespace) -> int:
             os.path.realpath(file) == os.path.realpath(out / name) for file in arguments.files
         ):
             raise InputError(f"Cannot write {str(out / name)!r}: it is a folder, or the input itself.")
-    kind, sizes = (
-        getattr(bifax, bifax.MODELS[arguments.model]),
-        _pick(arguments, ("factors", "shared", "specific", "reference")),
-    )
+    kind = getattr(bifax, bifax.MODELS[arguments.model])
+    sizes = _pick(arguments, ("factors", "shared", "specific", "reference"))
     if foreign := sorted(set(sizes) - {field.name for field in fields(kind)}):
         raise InputError(f"--{foreign[0]} does not apply to {arguments.model}.")
     model, data = kind(**sizes), _read(arguments)

@@ -151,12 +151,7 @@ def fit(
         "chain_method": chain_method,
         "checkpoint": checkpoint,
     }
-    given |= {
-        "memory_budget": memory_budget,
-        "iterations": iterations,
-        "optimizer": optimizer,
-        "start": start,
-    }
+    given |= {"memory_budget": memory_budget, "iterations": iterations, "optimizer": optimizer, "start": start}
     options, devices = _check_options(model, method, given), find_devices(device)
     vectorized = options.pop("chain_method", "parallel" if devices[0][0] == "cpu" else "vectorized") == "vectorized"
     common = {"seed": check_count("seed", seed, 0), "dtype": _check_dtype(dtype), "vectorized": vectorized}
@@ -182,11 +177,7 @@ def fit(
         }
         facts |= {"warmup": settings.warmup, "draws": settings.draws} if method in ("gibbs", "nuts") else {}
         groups = assemble(
-            result,
-            prepared,
-            data,
-            facts | {"bifax_version": bifax.__version__},
-            not isinstance(recipe, UserRecipe),
+            result, prepared, data, facts | {"bifax_version": bifax.__version__}, not isinstance(recipe, UserRecipe)
         )
         align_in_place(groups)
     idata = pack(groups)
@@ -207,10 +198,8 @@ def refit(idata: InferenceData, data: Studies, model: Any = None, **options: Any
     """
     view = Fit(idata)
     model = _rebuild(view.settings["model"]) if model is None else model
-    shared, own = (
-        int(view.kept().sum()),
-        dict(zip(view.studies, view.constant("specific_kept").sum(1).tolist(), strict=True)),
-    )
+    shared = int(view.kept().sum())
+    own = dict(zip(view.studies, view.constant("specific_kept").sum(1).tolist(), strict=True))
     if not isinstance(model, Model) or not shared + sum(own.values()):
         raise InputError("refit needs one of the seven models, and a fit that keeps at least one factor.")
     sizes: dict[str, Any] = {
@@ -219,10 +208,7 @@ def refit(idata: InferenceData, data: Studies, model: Any = None, **options: Any
     if hasattr(model, "sharing"):
         sizes = {"factors": None, "sharing": sharing(idata), "alpha": None, "beta": 1.0}
     elif hasattr(model, "specific"):
-        sizes = {
-            "shared": max(shared, 1, sum(own.values()) * ("subspaces" in view.posterior)),
-            "specific": own,
-        }
+        sizes = {"shared": max(shared, 1, sum(own.values()) * ("subspaces" in view.posterior)), "specific": own}
     method = options.get("method") or view.settings["method"]
     names = ["method", "seed", "scale", "dtype"] + (
         ["chains", "warmup", "draws"] if method in ("gibbs", "nuts") and "draws" in view.settings else []

@@ -33,9 +33,7 @@ def varimax_criterion(loadings: Float[np.ndarray, "*batch variable k"]) -> Float
 
 
 def local_varimax(
-    loadings: Float[np.ndarray, "*batch variable k"],
-    rotations: Float[np.ndarray, "*batch k k"],
-    iterations: int = 200,
+    loadings: Float[np.ndarray, "*batch variable k"], rotations: Float[np.ndarray, "*batch k k"], iterations: int = 200
 ) -> Float[np.ndarray, "*batch k k"]:
     """Climb the varimax criterion from the given rotations."""
     for _ in range(iterations):
@@ -43,10 +41,8 @@ def local_varimax(
         squares = turned * turned
         # A pull towards the current rotation stops the plain iteration from cycling.
         gradient = loadings.mT @ (turned * (squares - squares.mean(-2, keepdims=True)))
-        previous, rotations = (
-            rotations,
-            nearest_orthogonal(gradient + 0.1 * np.abs(gradient).max((-1, -2), keepdims=True) * rotations),
-        )
+        previous = rotations
+        rotations = nearest_orthogonal(gradient + 0.1 * np.abs(gradient).max((-1, -2), keepdims=True) * rotations)
         if np.abs(rotations - previous).max() < 1e-5:
             break
     return rotations

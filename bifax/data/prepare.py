@@ -156,16 +156,7 @@ def _prepare(data: Studies, scale: bool, regress: bool) -> Prepared:
     means = np.where(measured, means, _observed_mean(means, counts))
     errors = np.sqrt(unit_variances) * deviations
     return Prepared(
-        data.names,
-        data.variables,
-        data.sizes,
-        stats,
-        means,
-        scales,
-        effects,
-        errors,
-        design_means,
-        design_scales,
+        data.names, data.variables, data.sizes, stats, means, scales, effects, errors, design_means, design_scales
     )
 
 

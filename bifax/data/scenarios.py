@@ -57,12 +57,7 @@ def sharing_pattern(
 
 
 def sparse_loadings(
-    rng: np.random.Generator,
-    variables: int,
-    factors: int,
-    zeros: float = 0.4,
-    low: float = 0.6,
-    high: float = 1.0,
+    rng: np.random.Generator, variables: int, factors: int, zeros: float = 0.4, low: float = 0.6, high: float = 1.0
 ) -> Float[np.ndarray, "variable factor"]:
     """A fixed share of zeros; the rest uniform in size, with random signs."""
     size = variables * factors

@@ -140,12 +140,7 @@ class Studies:
 
     @classmethod
     def _from_table(
-        cls,
-        frame: pd.DataFrame,
-        study: str,
-        covariates: Names,
-        variables: Names,
-        row_names: str | None = None,
+        cls, frame: pd.DataFrame, study: str, covariates: Names, variables: Names, row_names: str | None = None
     ) -> "Studies":
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")

@@ -35,9 +35,7 @@ def _expect_rows(rows: Array, squares: Array, count: Array, loadings: Array, wei
 
 
 def expect(
-    stats: Statistics,
-    loadings: Float[Array, "study factor variable"],
-    noise_variance: Float[Array, "#study variable"],
+    stats: Statistics, loadings: Float[Array, "study factor variable"], noise_variance: Float[Array, "#study variable"]
 ) -> Expectation:
     """Average over the scores and the missing values. Means must already be removed from the loose rows."""
     weights = stats.measured / noise_variance

@@ -75,11 +75,9 @@ class FactorGibbs(Kernel):
         return HMCInfo._fields if any(step and step.uses_hmc for step in (self.shared, self.specific)) else ()
 
     def footprint(self, problem: Problem) -> Footprint:
-        (studies, variables), factors, loose = (
-            (len(self.sizes), problem.stats.root.shape[2]),
-            problem.active.shape[1],
-            problem.stats.loose,
-        )
+        studies, variables = len(self.sizes), problem.stats.root.shape[2]
+        factors = problem.active.shape[1]
+        loose = problem.stats.loose
         draw = variables * (self.width + studies * (factors - self.width + 1 + (loose is not None)))
         draw += sum(count * step.recorded for count, step in ((1, self.shared), (studies, self.specific)) if step)
         working = (
@@ -111,10 +109,8 @@ class FactorGibbs(Kernel):
         factors = Factors(jnp.zeros((0, variables)), jnp.zeros((studies, 0, variables)), sites["noise_variance"])
         shared, specific = (), ()
         if self.shared:
-            factors, shared = (
-                factors._replace(shared=sites["shared_loadings"].T),
-                self.shared.from_sites(sites),
-            )
+            factors = factors._replace(shared=sites["shared_loadings"].T)
+            shared = self.shared.from_sites(sites)
         if self.specific:
             scoped = [{k.removeprefix(f"{s}/"): v for k, v in sites.items()} for s in range(studies)]
             factors = factors._replace(specific=jnp.stack([own["specific_block"].T for own in scoped]))

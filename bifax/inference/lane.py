@@ -35,12 +35,7 @@ def _each_chain(function: Callable[..., Any], *trees: Any) -> Any:
 
 
 def advance(
-    kernel: Kernel,
-    block: int,
-    words: UInt32[Array, "chain 2"],
-    states: Any,
-    problem: Any,
-    schedule: Int[Array, " 4"],
+    kernel: Kernel, block: int, words: UInt32[Array, "chain 2"], states: Any, problem: Any, schedule: Int[Array, " 4"]
 ) -> tuple[Any, Any]:
     """Record up to `block` draws. Returns the states, and (draws, summed statistics).
 
@@ -158,8 +153,7 @@ class _Run:
         harvest, first = self.harvest, self.parts[-1]
         if harvest.kept > first:
             checkpoint.write(
-                self._file(f"draws{first}"),
-                jax.tree.map(lambda x: x[:, first : harvest.kept], harvest.records),
+                self._file(f"draws{first}"), jax.tree.map(lambda x: x[:, first : harvest.kept], harvest.records)
             )
             self.parts.append(harvest.kept)
         checkpoint.write(
@@ -187,10 +181,8 @@ class _Run:
         records, each = 1, min(sweeps, warming)
         if warming <= 0:
             due = plan.snapshot_every - harvest.kept % plan.snapshot_every if plan.snapshot_every else plan.block
-            records, each = (
-                min(max(1, sweeps // plan.thin), plan.block, due, plan.kept - harvest.kept),
-                plan.thin,
-            )
+            records = min(max(1, sweeps // plan.thin), plan.block, due, plan.kept - harvest.kept)
+            each = plan.thin
         self.states, made = self.program(*self._arguments(records, each))
         made = jax.tree.map(lambda x: np.asarray(x)[:, :records], made)
         self._check_finite(made[0], records * each)

@@ -138,10 +138,8 @@ def maximise_means(
     effects = update_loadings(
         problem, now.effects, jnp.full_like(now.effects, 1 / variance), jnp.zeros_like(now.effects)
     )
-    (left_values, left), (right_values, right) = (
-        jnp.linalg.eigh(gram.sum(0)),
-        jnp.linalg.eigh(overlap / variance),
-    )
+    left_values, left = jnp.linalg.eigh(gram.sum(0))
+    right_values, right = jnp.linalg.eigh(overlap / variance)
     pull = left.T @ (with_scores[:, 1:].sum(0) - effects @ loadings.T / variance) @ right
     return intercepts, effects + left @ (pull / (left_values[:, None] + right_values + 1e-9)) @ right.T @ loadings
 
@@ -182,19 +180,13 @@ class MomssEM(Kernel):
         problem = regression(moments, stats.measured / now.noise_variance, slice(None))
         loadings = maximise_loadings(self.optimizer, problem, now.loadings, terms)
         noise = self.noise.maximise(
-            now.noise_variance,
-            *self.noise.evidence(filled, moments, jnp.broadcast_to(loadings, moments.cross.shape)),
+            now.noise_variance, *self.noise.evidence(filled, moments, jnp.broadcast_to(loadings, moments.cross.shape))
         )
         count = included.sum(1)
         logits = jnp.log(count + 1 / np.arange(1, model.factors + 1)) - jnp.log(loadings.shape[1] - count + 1)
         rows, everything = jnp.full(model.factors, filled.dof.sum()), jnp.ones((model.factors,) * 2, bool)
         loadings, _ = em.expand(
-            loadings,
-            moments.gram.sum(0),
-            rows,
-            everything,
-            lambda w: self.log_prior(w, logits),
-            terms.precision,
+            loadings, moments.gram.sum(0), rows, everything, lambda w: self.log_prior(w, logits), terms.precision
         )
         return value, Parameters(loadings, noise, logits, intercepts, effects)
 
@@ -206,8 +198,7 @@ class MomssEM(Kernel):
         (studies, variables), factors = problem.measured.shape, self.model.factors
         draw = variables * (2 * factors + 2 * studies + problem.design.root.shape[2])
         return Footprint(
-            draw,
-            12 * studies * factors * variables + 6 * problem.root.size + 4 * factors * problem.loose.values.size,
+            draw, 12 * studies * factors * variables + 6 * problem.root.size + 4 * factors * problem.loose.values.size
         )
 
     def init(self, problem: Statistics, data: Prepared, rng: np.random.Generator) -> Parameters:
@@ -229,11 +220,7 @@ class MomssEM(Kernel):
     def from_sites(self, sites: Sites, problem: Statistics) -> Parameters:
         effects = sites.get("covariate_effects", sites["intercepts"][:0])
         return Parameters(
-            sites["shared_loadings"].T,
-            sites["noise_variance"],
-            sites["inclusion_logit"],
-            sites["intercepts"],
-            effects,
+            sites["shared_loadings"].T, sites["noise_variance"], sites["inclusion_logit"], sites["intercepts"], effects
         )
 
     def record(self, state: Parameters, problem: Statistics) -> Sites:

@@ -88,10 +88,8 @@ class PFAKernel(FactorGibbs):
         return PFAState(base, variance, np.float64(alpha), problem.basis, problem.basis, np.int32(0))
 
     def from_sites(self, sites: Sites, problem: PFAProblem) -> PFAState:  # type: ignore[override]
-        matrices, alpha = (
-            sites.get("perturbations", problem.basis) @ problem.basis,
-            jnp.asarray(sites.get("alpha", self.alpha or 1.0), float),
-        )
+        matrices = sites.get("perturbations", problem.basis) @ problem.basis
+        alpha = jnp.asarray(sites.get("alpha", self.alpha or 1.0), float)
         base = super().from_sites(sites, problem.base)
         return PFAState(base, sites["factor_variance"], alpha, matrices, linalg.inverse(matrices).mT, jnp.int32(0))
 
@@ -252,11 +250,9 @@ class PFARecipe(Recipe):
 
     def infer(self, model: Any, data: Prepared, settings: Settings) -> Result:
         result = super().infer(model, data, settings)
-        means, stored, square = (
-            result.snapshot_means,
-            result.snapshots,
-            ("study", "variable", "other_variable"),
-        )
+        means = result.snapshot_means
+        stored = result.snapshots
+        square = "study", "variable", "other_variable"
         ratio = data.scales[:, None] / data.scales
         stored["stored"] *= ratio
         result.groups["perturbations"] = {

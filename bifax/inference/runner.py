@@ -103,11 +103,7 @@ def _gather_snapshots(result: Result, lanes: list[Lane], harvests: list[Harvest]
     )
     stored = np.concatenate([harvest.snapshots[:, positions <= kept] for harvest in harvests])
     chain, draw = np.meshgrid(np.arange(len(stored)), positions[positions <= kept] - 1, indexing="ij")
-    result.snapshots = {
-        "stored": stored.reshape(-1, *stored.shape[2:]),
-        "chain": chain.ravel(),
-        "draw": draw.ravel(),
-    }
+    result.snapshots = {"stored": stored.reshape(-1, *stored.shape[2:]), "chain": chain.ravel(), "draw": draw.ravel()}
 
 
 def sample(kernel: Kernel, data: Prepared, settings: Settings, stage: int = 0, label: str = "sampling") -> Result:
@@ -131,10 +127,8 @@ def sample(kernel: Kernel, data: Prepared, settings: Settings, stage: int = 0, l
     lanes, harvests = map(
         list, zip(*((one, h) for one, h in zip(lanes, harvests, strict=False) if h.kept), strict=True)
     )
-    chains, kept = (
-        [chain for lane in lanes for chain in lane.chains],
-        min(harvest.kept for harvest in harvests),
-    )
+    chains = [chain for lane in lanes for chain in lane.chains]
+    kept = min(harvest.kept for harvest in harvests)
     partial_run = kept < plan.kept or len(chains) < settings.chains
     draws, totals = jax.tree.map(lambda x: x[chains, :kept], output.records) if partial_run else output.records
     statistics = {name: total > 0 if name == "diverging" else total / plan.thin for name, total in totals.items()}

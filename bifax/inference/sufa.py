@@ -138,10 +138,8 @@ class SUFAKernel(FactorGibbs):
         keys, extra, size = jax.random.split(key), subspaces.reshape(-1, self.width), factors.shared.shape[1]
         gram, rows = gram + extra.T @ extra / self.scale**2, jnp.full(self.width, rows + len(extra))
         # Columns of the identity, with no prior, record the transformation.
-        tracked, precision_or_none = (
-            jnp.hstack([factors.shared, jnp.eye(self.width)]),
-            jnp.pad(precision, ((0, 0), (0, self.width))),
-        )
+        tracked = jnp.hstack([factors.shared, jnp.eye(self.width)])
+        precision_or_none = jnp.pad(precision, ((0, 0), (0, self.width)))
         tracked, gram = ridges.shear(keys[0], tracked, precision_or_none, gram, jnp.ones(gram.shape, bool))
         tracked *= ridges.draw_scales(keys[1], (precision_or_none * tracked**2).sum(1), jnp.diag(gram), rows, size)[
             :, None

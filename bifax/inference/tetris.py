@@ -115,23 +115,13 @@ class TetrisKernel(FactorGibbs):
         stats, imputation = self.fill_gaps(keys[1], state.base, problem._replace(active=state.sharing))
         weights = stats.measured / factors.noise_variance
         columns, accepted = jump(
-            keys[2],
-            Columns(state.sharing.T, factors.shared),
-            stats,
-            weights,
-            prior.precision,
-            self.column_prior,
+            keys[2], Columns(state.sharing.T, factors.shared), stats, weights, prior.precision, self.column_prior
         )
         sharing = (
             flip_entries(keys[3], columns, stats, weights, self.column_prior) if self.flips else columns.sharing
         ).T
         factors = self.draw_factors(
-            keys[4],
-            factors._replace(shared=columns.loadings),
-            stats,
-            sharing,
-            prior.precision,
-            absent.precision,
+            keys[4], factors._replace(shared=columns.loadings), stats, sharing, prior.precision, absent.precision
         )
         info = {**hmc_statistics(prior.info), **dict(zip(JUMPS, accepted, strict=True))}
         return TetrisState(GibbsState(factors, prior.state, (), imputation), sharing), info

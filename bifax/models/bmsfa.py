@@ -6,15 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from bifax.data.prepare import Prepared
-from bifax.models.base import (
-    Model,
-    check_capacity,
-    draw_loadings,
-    draw_noise,
-    draw_specific,
-    per_study,
-    with_room,
-)
+from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, draw_specific, per_study, with_room
 from bifax.models.likelihood import observe
 from bifax.models.priors import MGPS, Prior, sized
 

@@ -25,9 +25,7 @@ class ScorePosterior(NamedTuple):
 
 
 def score_posterior(
-    rows: Float[Array, "row variable"],
-    loadings: Float[Array, "factor variable"],
-    weights: Float[Array, " variable"],
+    rows: Float[Array, "row variable"], loadings: Float[Array, "factor variable"], weights: Float[Array, " variable"]
 ) -> ScorePosterior:
     """Condition the scores on rows. `weights` are noise precisions, zero for an unobserved variable."""
     weighted = loadings * weights
@@ -52,9 +50,7 @@ def _density(rows: Array, count: Array, loadings: Array, weights: Array) -> Arra
 
 
 def log_likelihood(
-    stats: Statistics,
-    loadings: Float[Array, "study factor variable"],
-    noise_variance: Float[Array, "study variable"],
+    stats: Statistics, loadings: Float[Array, "study factor variable"], noise_variance: Float[Array, "study variable"]
 ) -> Float[Array, ""]:
     """The log density of the root's rows and of the loose rows, whose means must already be removed."""
     weights = stats.measured / noise_variance
@@ -99,9 +95,7 @@ def free_means(stats: Statistics) -> Statistics:
 
 
 def join_blocks(
-    studies: int,
-    shared: Float[Tensor, "variable shared"] | None,
-    specific: Float[Tensor, "study variable own"] | None,
+    studies: int, shared: Float[Tensor, "variable shared"] | None, specific: Float[Tensor, "study variable own"] | None
 ) -> Float[Array, "study factor variable"]:
     """Each study's loadings, a factor to a row."""
     blocks = [jnp.broadcast_to(b, (studies, *b.shape[-2:])) for b in (shared, specific) if b is not None]

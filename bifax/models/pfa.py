@@ -13,14 +13,7 @@ from jaxtyping import Array, Float
 from bifax.data.prepare import Prepared
 from bifax.data.statistics import Statistics, total_dof
 from bifax.errors import InputError, check_between, listing
-from bifax.models.base import (
-    Model,
-    check_capacity,
-    draw_loadings,
-    draw_noise,
-    require_all_variables,
-    with_room,
-)
+from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, require_all_variables, with_room
 from bifax.models.bmsfa import rough_shared
 from bifax.models.likelihood import draw_rows, flat_site, free_means, join_blocks, log_likelihood
 from bifax.models.priors import MGPS, Prior

@@ -11,15 +11,7 @@ from bifax.data.prepare import Prepared
 from bifax.data.spectrum import principal_axes
 from bifax.data.statistics import filled_rows
 from bifax.errors import InputError, check_between
-from bifax.models.base import (
-    Model,
-    check_capacity,
-    draw_loadings,
-    draw_noise,
-    per_study,
-    size_mask,
-    with_room,
-)
+from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, per_study, size_mask, with_room
 from bifax.models.likelihood import observe
 from bifax.models.priors import DirichletLaplace, Prior, sized
 

@@ -40,10 +40,8 @@ class Yardstick(NamedTuple):
         weighted = loadings.T / self.noise
         if self.within is None:
             return weighted @ loadings
-        inner, cross = (
-            np.eye(self.within.shape[1]) + self.within.T / self.noise @ self.within,
-            weighted @ self.within,
-        )
+        inner = np.eye(self.within.shape[1]) + self.within.T / self.noise @ self.within
+        cross = weighted @ self.within
         return weighted @ loadings - cross @ np.linalg.solve(inner, cross.T)
 
     def strengths(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:

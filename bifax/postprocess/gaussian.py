@@ -44,10 +44,8 @@ def low_rank(
         some = incomplete[part]
         precisions = identity + (loadings.T * ~gaps[some, None]) @ weighted
         spreads = np.linalg.inv(precisions)
-        scores[some], log_determinant[some] = (
-            (spreads @ projections[some, :, None])[..., 0],
-            np.linalg.slogdet(precisions)[1],
-        )
+        scores[some] = (spreads @ projections[some, :, None])[..., 0]
+        log_determinant[some] = np.linalg.slogdet(precisions)[1]
         variance[some] = (np.einsum("ipk,pk->ip", loadings @ spreads, loadings) + noise) * gaps[some]
     distance = filled**2 @ (1 / noise) - (scores * projections).sum(1)
     density = -(~gaps @ np.log(2 * np.pi * noise) + log_determinant + distance) / 2

@@ -17,10 +17,7 @@ MOST_EDGES = 2_000_000
 
 
 def network(
-    idata: InferenceData,
-    threshold: float | None = None,
-    *,
-    kind: Literal["correlation", "covariance"] = "correlation",
+    idata: InferenceData, threshold: float | None = None, *, kind: Literal["correlation", "covariance"] = "correlation"
 ) -> nx.Graph:
     """The graph whose edges are the large entries of the shared covariance.
 

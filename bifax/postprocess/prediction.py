@@ -55,10 +55,8 @@ def _score_rows(idata: InferenceData, new: Any, method: str) -> tuple[pd.DataFra
         outward = block
         if s is not None and fit.perturbations is not None:
             filled = gaussian.dense(centred, fit.covariance(s)).mean if np.isnan(centred).any() else centred
-            centred, outward = (
-                filled @ fit.perturbations["mean"].values[s].T,
-                fit.perturbations["inverse_mean"].values[s] @ block,
-            )
+            centred = filled @ fit.perturbations["mean"].values[s].T
+            outward = fit.perturbations["inverse_mean"].values[s] @ block
         found = _scores(centred, block, noise, method)
         table[np.ix_(some, factors.get_indexer(names))], rebuilt[some] = found, expected + found @ outward.T
     return pd.DataFrame(table, rows.data.rows, factors), pd.DataFrame(rebuilt, rows.data.rows, fit.variables)
@@ -111,11 +109,9 @@ def _given_draw(
     expected = fit.study_means(s, draw) + rows.design[some] @ (
         fit.constant("effects") if effects is None else effects[draw]
     )
-    centred, block, noise = (
-        rows.values[some] - expected,
-        fit.joined(s, draw),
-        fit.noise[draw, s].astype(float),
-    )
+    centred = rows.values[some] - expected
+    block = fit.joined(s, draw)
+    noise = fit.noise[draw, s].astype(float)
     if inverse is None:
         result = gaussian.low_rank(centred, block, noise)
     else:
@@ -192,22 +188,13 @@ def add_log_likelihood(idata: InferenceData, data: Any) -> InferenceData:
         name: group.isel(draw=kept) if name in ("posterior", "sample_stats") and len(kept) < length else group
         for name, group in fit.groups.items()
     }
-    coords = {
-        "chain": fit.posterior["chain"],
-        "draw": groups["posterior"]["draw"],
-        "row": np.arange(values.shape[1]),
-    }
+    coords = {"chain": fit.posterior["chain"], "draw": groups["posterior"]["draw"], "row": np.arange(values.shape[1])}
     groups["log_likelihood"] = xr.Dataset({"y": (list(coords), values.reshape(-1, len(kept), values.shape[1]))}, coords)
     return pack(groups)
 
 
 def to_anndata(
-    idata: InferenceData,
-    adata: Any,
-    study: str | None = None,
-    *,
-    key: str = "bifax",
-    layer: str | None = None,
+    idata: InferenceData, adata: Any, study: str | None = None, *, key: str = "bifax", layer: str | None = None
 ) -> None:
     """Write the scores to `adata.obsm["X_<key>"]`, and the shared loadings to `adata.varm["<key>_loadings"]`.
 

@@ -86,8 +86,7 @@ def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[
     }
     if len(with_own) > MOST_PICTURES or has.shape[1] > MOST_PICTURES:
         sections["Loadings"].insert(
-            0,
-            {"note": f"At most {MOST_PICTURES} studies and factors are drawn. bifax.plot draws any other."},
+            0, {"note": f"At most {MOST_PICTURES} studies and factors are drawn. bifax.plot draws any other."}
         )
     if fit.constant("effects").size:
         sections["Covariates"] = [_table("Effects, in the data's units", summaries.effects(idata))]

@@ -40,11 +40,7 @@ class Rows(NamedTuple):
                 DataWarning,
             )
             own = np.ma.masked_invalid(self.values[rows] - explained).mean(0)
-            yield (
-                None,
-                rows,
-                explained + (average if few else np.where(np.ma.getmaskarray(own), average, own.data)),
-            )
+            yield (None, rows, explained + (average if few else np.where(np.ma.getmaskarray(own), average, own.data)))
 
 
 def _as_studies(fit: Fit, new: Any) -> Studies:

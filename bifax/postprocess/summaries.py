@@ -156,12 +156,9 @@ def covariance_interval(
             f"Only {len(draws)} perturbation matrices were stored, too few for intervals. Raise draws or memory_budget."
         )
     shared, width = fit.joined(s, draws), fit.shared.shape[2]
-    columns = {
-        "total": slice(None),
-        "shared": slice(width),
-        "specific": slice(width, None),
-        "noise": slice(0),
-    }["total" if mixed else chosen]
+    columns = {"total": slice(None), "shared": slice(width), "specific": slice(width, None), "noise": slice(0)}[
+        "total" if mixed else chosen
+    ]
     block, noise, ends = shared[..., columns], fit.noise[draws, s], np.empty((2, size, size))
     if mixed:
         roots = np.stack(
@@ -184,9 +181,7 @@ def effects(idata: InferenceData) -> pd.DataFrame:
     """The effect of each covariate on each variable, variable x covariate, in the data's units."""
     fit = Fit(idata)
     return pd.DataFrame(
-        fit.constant("effects").T,
-        fit.variables,
-        pd.Index(fit.constant("covariate").tolist(), name="covariate"),
+        fit.constant("effects").T, fit.variables, pd.Index(fit.constant("covariate").tolist(), name="covariate")
     )
 
 
@@ -224,12 +219,7 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
     units, count = fit.scales**2, len(fit.studies)
     shared, own = fit.squares() / units[:, None], [fit.squares(s) / units[:, None] for s in range(count)]
     parts = np.stack(
-        [
-            np.tile(shared.sum(1), (count, 1)),
-            np.stack([block.sum(1) for block in own]),
-            fit.mean_noise / units,
-        ],
-        -1,
+        [np.tile(shared.sum(1), (count, 1)), np.stack([block.sum(1) for block in own]), fit.mean_noise / units], -1
     )
     if fit.perturbations is not None:
         totals = np.einsum("spp->sp", fit.perturbations["covariance"].values) / units

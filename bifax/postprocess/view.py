@@ -93,9 +93,7 @@ class Fit:
     def joined(self, s: int, draws: Any) -> Float[np.ndarray, "*draw variable factor"]:
         """All columns of study s, for the chosen draws."""
         return np.concatenate(
-            [self.shared[draws], self.specific[draws, s][..., self.constant("specific_allowed")[s]]],
-            -1,
-            dtype=float,
+            [self.shared[draws], self.specific[draws, s][..., self.constant("specific_allowed")[s]]], -1, dtype=float
         )
 
     @cached_property

@@ -27,10 +27,7 @@ def _spectral_shared(
     size, pooled = len(axes), np.diag(values / dof.sum() + 1e-6)
     precision = np.zeros((size, size))
     for rows, n in zip(landscape.rows, dof, strict=True):
-        inner, borrowed = (
-            rows @ (axes / scale).T,
-            max(1.0, 2 * size - n),
-        )  # small studies borrow rows from the pool
+        inner, borrowed = (rows @ (axes / scale).T, max(1.0, 2 * size - n))  # small studies borrow rows from the pool
         precision += n / dof.sum() * np.linalg.inv((inner.T @ inner + borrowed * pooled) / (n + borrowed))
     values, vectors = np.linalg.eigh(precision)
     strengths = (1 / values - 1)[:count]

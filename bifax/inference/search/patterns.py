@@ -148,10 +148,8 @@ def with_candidates(landscape: Landscape, structure: Structure, most: int) -> St
 
 def fit_pattern(landscape: Landscape, found: Structure, wanted: Bool[np.ndarray, "factor study"]) -> Structure:
     """Loadings for a given pattern, in its order, reusing the factors of `found` that match it best."""
-    structure, free = (
-        found._replace(pattern=wanted[:0], loadings=found.loadings[:0]),
-        list(range(len(found.pattern))),
-    )
+    structure = found._replace(pattern=wanted[:0], loadings=found.loadings[:0])
+    free = list(range(len(found.pattern)))
     order: list[int] = []
     overlap = (wanted @ found.pattern.T.astype(float)) / (wanted[:, None] | found.pattern).sum(-1)
     for flat in np.argsort(-overlap, axis=None, kind="stable"):

@@ -108,10 +108,8 @@ class Landscape:
         loadings = structure.loadings.copy()
         for group in structure.groups():
             if len(group) > 1:
-                block, weights = (
-                    loadings[group],
-                    structure.pattern[group[0]] @ (self.counts / structure.noise),
-                )
+                block = loadings[group]
+                weights = structure.pattern[group[0]] @ (self.counts / structure.noise)
                 loadings[group] = np.linalg.eigh((block * weights) @ block.T)[1].T[::-1] @ block
         return structure._replace(loadings=loadings)
 

@@ -15,10 +15,7 @@ TRIES = 4
 
 
 def _draw_tilted(
-    mean: Float[Array, ""],
-    power: Float[Array, ""],
-    normals: Float[Array, " try"],
-    uniforms: Float[Array, "2 try"],
+    mean: Float[Array, ""], power: Float[Array, ""], normals: Float[Array, " try"], uniforms: Float[Array, "2 try"]
 ) -> Float[Array, ""]:
     """Draw u from |u|^power Normal(u; mean, 1). Returns infinity if no try was accepted.
 
@@ -61,10 +58,8 @@ def draw_rows(
             jax.lax.dynamic_slice_in_dim(x, index * height, height) for x in (matrix, inverse, means, variances)
         )
         free = mean + jnp.sqrt(variance) * variates.normal(keys[0], mean.shape)
-        normals, uniforms = (
-            variates.normal(keys[1], (height, TRIES)),
-            variates.uniform(keys[2], (height, 2, TRIES)),
-        )
+        normals = variates.normal(keys[1], (height, TRIES))
+        uniforms = variates.uniform(keys[2], (height, 2, TRIES))
 
         def update_row(panel: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             i, old, mean, variance, free, normals, uniforms = inputs

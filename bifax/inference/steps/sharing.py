@@ -131,10 +131,8 @@ def _pair_terms(
         solved = background.solve(loadings[None])
         d = 1 + (solved * loadings).sum(-1, keepdims=True)
         scores = solved @ stats.root.mT / d
-        gram, on = (
-            (scores**2).sum(-1, keepdims=True) + stats.dof[:, None, None] / d,
-            pair.sharing.T[..., None],
-        )
+        gram = (scores**2).sum(-1, keepdims=True) + stats.dof[:, None, None] / d
+        on = pair.sharing.T[..., None]
         gradient = (on * (background.solve(scores @ stats.root) - gram * solved)).sum(0) - precision * loadings
         curvature = (on * gram * background.weights[:, None]).sum(0) + precision
         return loadings + gradient / curvature, curvature
@@ -179,11 +177,9 @@ def jump(
     Each redraws the loadings of the factors that it touches, near a conditional mode given all the others.
     A birth climbs there from a random vector. A split or a merge climbs from factor h.
     """
-    keys, (factors, studies), size = (
-        jax.random.split(key, 3),
-        columns.sharing.shape,
-        columns.loadings.shape[1],
-    )
+    keys = jax.random.split(key, 3)
+    factors, studies = columns.sharing.shape
+    size = columns.loadings.shape[1]
     uniforms, normals = variates.uniform(keys[0], (5 + studies,)), variates.normal(keys[1], (3, size))
     kind = (4 * uniforms[0]).astype(int)
     choices = _log_choices(kind, columns)
@@ -203,11 +199,7 @@ def jump(
     scales = precision[slots]
     random_anchor = normals[2] * jax.lax.rsqrt(scales[1])
     forward = _pair_terms(
-        old._replace(sharing=sharing),
-        jnp.where(paired, old.loadings[0], random_anchor),
-        background,
-        stats,
-        scales,
+        old._replace(sharing=sharing), jnp.where(paired, old.loadings[0], random_anchor), background, stats, scales
     )
     signs = jnp.where(uniforms[2:4, None] < 0.5, -1, 1)
     new = Columns(sharing, signs * forward[0] + normals[:2] * jax.lax.rsqrt(forward[1]))

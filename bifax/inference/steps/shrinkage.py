@@ -77,11 +77,7 @@ class PriorStep:
         return None
 
     def update(
-        self,
-        key: Key[Array, ""],
-        state: Any,
-        loadings: Float[Array, "factor variable"],
-        adapting: Bool[Array, ""],
+        self, key: Key[Array, ""], state: Any, loadings: Float[Array, "factor variable"], adapting: Bool[Array, ""]
     ) -> Shrinkage:
         """One exact update."""
         return Shrinkage(state, jnp.full_like(loadings, self.prior.scale**-2))
@@ -244,12 +240,7 @@ class UserPriorStep(PriorStep):
         program = handlers.condition(self._program, {"loadings": loadings.T})
         if state[0].size:
             position, tuning, info = hmc_step(
-                key,
-                lambda x: -potential_energy(program, (), {}, unravel(x)),
-                state[0],
-                state[1],
-                adapting,
-                leapfrogs=4,
+                key, lambda x: -potential_energy(program, (), {}, unravel(x)), state[0], state[1], adapting, leapfrogs=4
             )
             state = position, tuning
         scales = handlers.substitute(self.prior, self.record(state))(self.name, self.shape)

@@ -1,0 +1,44 @@
+"""Data with many variables: the prior's scale, and the start."""
+
+import numpy as np
+from conftest import covariance_error, fit
+
+import bifax
+from bifax.data.prepare import prepare
+from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
+from bifax.inference.search.sparse import settle
+from bifax.inference.search.structure import Landscape
+from bifax.rotations import random_rotations
+
+
+def sparse_studies(noise):
+    rng = np.random.default_rng(0)
+    loadings = sparse_loadings(rng, 250, 3, zeros=0.8)
+    return draw_studies(rng, (40, 40), loadings, sharing_pattern(2, 3, 0), np.full((2, 250), noise))
+
+
+def test_the_default_prior_does_not_inflate_sparse_factors():
+    data, truth = sparse_studies(0.01)
+    ours, published = (
+        covariance_error(fit(bifax.StackFA(3, bifax.priors.MGPS(b1=b1)), data, chains=1), truth.covariances)
+        for b1 in (None, 1.0)
+    )
+    sample = bifax.frobenius_distance(np.cov(data.values.T), truth.covariances[0], relative=True)
+    assert ours < 1.5 * sample < published
+
+
+def test_only_an_open_rate_is_chosen_from_the_data():
+    wide, narrow = prepare(sparse_studies(0.5).data), prepare(bifax.simulate(3).data)
+    model = bifax.BMSFA(2, 1, specific_prior=bifax.priors.MGPS(b1=2))
+    rates = [(one.prior.b1, one.specific_prior.b1) for one in map(model.resolve, (wide, narrow))]
+    assert rates == [(0.01, 2), (1, 2)]
+
+
+def test_settling_finds_the_sparse_factors_from_any_rotation():
+    data, truth = sparse_studies(0.3)
+    prepared = prepare(data)
+    landscape, true = Landscape(prepared.stats), truth.loadings.to_numpy().T / prepared.scales
+    for rotation in random_rotations(np.random.default_rng(1), 3, 3)[1:]:
+        start = landscape.empty(prepared.spectrum.pooled.noise).plus(np.ones(2, bool), rotation @ true)
+        matches = [np.abs(np.corrcoef(one.loadings, true)[:3, 3:]).max(0) for one in (start, settle(landscape, start))]
+        assert matches[0].min() < 0.9 < matches[1].min()
