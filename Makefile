@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.installed
+# Python compiles the modules that it uses, which are a small part of those installed.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint wheel-check benchmark docs notebooks lock
 
@@ -34,6 +36,6 @@ lock:
 
 $(READY): pyproject.toml requirements.lock
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-deps -r requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --no-compile -r requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --editable .
 	touch $@

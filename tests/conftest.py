@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 from functools import cache
@@ -12,7 +13,11 @@ from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
 
 matplotlib.use("Agg")
 # Most tests compile for far longer than they run. Child processes inherit this, and so make the same draws.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false",
+)
+gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects that live on
 
 DATA = Path(os.environ.get("BIFAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 QUICK = {"warmup": 150, "draws": 200, "progress": False}

@@ -175,7 +175,8 @@ def geweke(model, data, change=lambda kernel: kernel, chains=3000, sweeps=12, se
             )
 
         words = np.random.default_rng(seed).integers(2**32, size=(chains, 2), dtype=np.uint32)
-        first, last, info = jax.device_get(compiled(lambda words: jax.lax.map(chain, words), (), words)(words))
+        program = compiled(lambda words: jax.lax.map(chain, words, batch_size=100), (), words)
+        first, last, info = jax.device_get(program(words))
     changes = {name: last[name] - first[name] for name in first}
     assert all(np.isfinite(change).all() for change in changes.values())
     z = {name: change.mean(0) / (change.std(0) + 1e-12) * np.sqrt(chains) for name, change in changes.items()}

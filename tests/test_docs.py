@@ -15,6 +15,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 
 
 @pytest.mark.xdist_group("docs")
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

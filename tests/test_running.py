@@ -131,6 +131,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     monkeypatch.setattr(lane._Run, "_store", interrupt)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
     with pytest.warns(bifax.ConvergenceWarning, match="partial"):
         idata = bifax.fit(BMSFA, example().data, chains=1, warmup=150, draws=100_000, progress=False)
     assert idata.attrs["partial"] and 20 < idata.posterior.sizes["draw"] < 100_000
