@@ -48,11 +48,12 @@ def test_batched_loadings_and_partial_shears(monkeypatch):
     "model",
     [
         bifax.BMSFA(2, 1, priors.DirichletLaplace(), priors.DirichletLaplace(0.8), noise_prior=dist.Uniform(0.2, 2.0)),
+        bifax.BMSFA(2, 1, priors.DirichletLaplace(rate="learned"), priors.DirichletLaplace(0.8, rate=3.0)),
         bifax.BMSFA(2, 1, priors.Horseshoe(0.5), priors.Normal(0.7), noise_prior=dist.Gamma(2.0, 3.0)),
         bifax.BMSFA(2, 1, ard, ard),
         bifax.StackFA(2, priors.MGPS(df=4.5, a1=1.5, a2=2.0, b1=0.4)),
     ],
-    ids=["dirichlet_laplace", "horseshoe_normal", "user", "mgps"],
+    ids=["dirichlet_laplace", "learned_rate", "horseshoe_normal", "user", "mgps"],
 )
 def test_priors(model):
     geweke(model, template(*TALL)).check()

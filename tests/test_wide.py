@@ -1,6 +1,7 @@
 """Data with many variables: the prior's scale, and the start."""
 
 import numpy as np
+import pytest
 from conftest import covariance_error, fit
 
 import bifax
@@ -17,11 +18,12 @@ def sparse_studies(noise):
     return draw_studies(rng, (40, 40), loadings, sharing_pattern(2, 3, 0), np.full((2, 250), noise))
 
 
-def test_the_default_prior_does_not_inflate_sparse_factors():
+@pytest.mark.parametrize("published", [bifax.priors.MGPS(b1=1), bifax.priors.DirichletLaplace(rate=0.5)], ids=repr)
+def test_the_default_prior_does_not_inflate_sparse_factors(published):
     data, truth = sparse_studies(0.01)
     ours, published = (
-        covariance_error(fit(bifax.StackFA(3, bifax.priors.MGPS(b1=b1)), data, chains=1), truth.covariances)
-        for b1 in (None, 1.0)
+        covariance_error(fit(bifax.StackFA(3, prior), data, chains=1), truth.covariances)
+        for prior in (type(published)(), published)
     )
     sample = bifax.frobenius_distance(np.cov(data.values.T), truth.covariances[0], relative=True)
     assert ours < 1.5 * sample < published
@@ -32,6 +34,9 @@ def test_only_an_open_rate_is_chosen_from_the_data():
     model = bifax.BMSFA(2, 1, specific_prior=bifax.priors.MGPS(b1=2))
     rates = [(one.prior.b1, one.specific_prior.b1) for one in map(model.resolve, (wide, narrow))]
     assert rates == [(0.01, 2), (1, 2)]
+    assert [bifax.SUFA(2).resolve(data).prior.rate for data in (wide, narrow)] == ["learned", 0.5]
+    with pytest.raises(bifax.InputError, match="rate must be a number"):
+        bifax.priors.DirichletLaplace(rate="learnt")
 
 
 def test_settling_finds_the_sparse_factors_from_any_rotation():

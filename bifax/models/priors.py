@@ -6,7 +6,7 @@ broadcastable to `shape`, which is (variables, factors). The loadings are indepe
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +18,19 @@ from bifax.errors import check_between
 
 Prior: TypeAlias = Callable[[str, tuple[int, int]], Any]
 
+#: The prior mean of a learned Dirichlet-Laplace rate.
+MEAN_RATE = 10.0
+
 
 @dataclass(frozen=True)
 class BuiltInPrior:
-    """A prior whose hyperparameters are all positive numbers."""
+    """A prior whose hyperparameters are positive numbers, or one of the other values that `_also` allows."""
+
+    _also: ClassVar[dict[str, tuple[str | None, ...]]] = {}
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if value is not None or getattr(type(self), name) is not None:
+            if not (isinstance(value, str | None) and value in self._also.get(name, ())):
                 object.__setattr__(self, name, check_between(f"{type(self).__name__}'s {name}", value))
 
 
@@ -44,6 +49,7 @@ class MGPS(BuiltInPrior):
     a1: float = 2.1
     a2: float = 3.1
     b1: float | None = None
+    _also: ClassVar = {"b1": (None,)}
 
     def rates(self, factors: int) -> Float[np.ndarray, " factor"]:
         """The rate of each delta."""
@@ -60,13 +66,6 @@ class MGPS(BuiltInPrior):
         return (local * jnp.cumprod(delta)) ** -0.5
 
 
-def sized(prior: Prior, variables: int, rate: float = 1.0) -> Prior:
-    """Choose an MGPS's `b1` if it was left open: `rate`, unless the variables are many. Other priors pass through."""
-    if type(prior) is not MGPS or prior.b1 is not None:
-        return prior
-    return replace(prior, b1=0.01 if variables > 200 else rate)
-
-
 @dataclass(frozen=True)
 class DirichletLaplace(BuiltInPrior):
     """The Dirichlet-Laplace prior (Bhattacharya, Pati, Pillai and Dunson, 2015). Smaller `a` is sparser.
@@ -74,12 +73,20 @@ class DirichletLaplace(BuiltInPrior):
     Each loading is Laplace with scale weight * total. Weights ~ Dirichlet(a, ..., a) and
     total ~ Gamma(n a, 1/2) make those products independent Gamma(a, 1/2), which is the form used here.
     A Laplace variable is a normal whose variance is mixed over an Exponential(1/2).
+
+    `rate` replaces the gamma's 1/2, which inflates every factor where the variables outnumber the rows. With `"learned"`
+    each factor has its own, with an exponential prior of mean 10. That is the default above 200 variables, but not in PFA.
     """
 
     a: float = 0.5
+    rate: float | Literal["learned"] | None = None
+    _also: ClassVar = {"rate": (None, "learned")}
 
     def __call__(self, name: str, shape: tuple[int, int]) -> Float[Array, "variable factor"]:
-        local = numpyro.sample(f"{name}_local", dist.Gamma(self.a, 0.5).expand(shape).to_event(2))
+        rate = self.rate or 0.5
+        if rate == "learned":
+            rate = numpyro.sample(f"{name}_rate", dist.Exponential(1 / MEAN_RATE).expand(shape[1:]).to_event(1))
+        local = numpyro.sample(f"{name}_local", dist.Gamma(self.a, rate).expand(shape).to_event(2))
         mixing = numpyro.sample(f"{name}_mixing", dist.Exponential(0.5).expand(shape).to_event(2))
         return local * jnp.sqrt(mixing)
 
@@ -108,3 +115,13 @@ class Normal(BuiltInPrior):
 
     def __call__(self, name: str, shape: tuple[int, int]) -> Float[Array, "variable factor"]:
         return jnp.full(shape, self.scale)
+
+
+def sized(prior: Prior, variables: int, rate: float = 1.0) -> Prior:
+    """Choose a rate that was left open. `rate` is the MGPS's, unless the variables are many. Other priors pass through."""
+    many = variables > 200
+    if type(prior) is MGPS and prior.b1 is None:
+        return replace(prior, b1=0.01 if many else rate)
+    if type(prior) is DirichletLaplace and prior.rate is None:
+        return replace(prior, rate="learned" if many else 0.5)
+    return prior

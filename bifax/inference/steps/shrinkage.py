@@ -147,22 +147,42 @@ class MGPSStep(PriorStep):
 
 
 class DirichletLaplaceStep(PriorStep):
-    """No state: the Laplace scales are drawn with the mixing variables integrated out, then those."""
+    """The state is the rates, if they are learned. The Laplace scales are drawn with the mixing variables integrated out."""
+
+    @property
+    def learned(self) -> bool:
+        """Whether each factor has a rate to draw."""
+        return self.prior.rate == "learned"
+
+    def _rate(self, state: Any) -> Float[Array, "factor 1"] | float:
+        return state[:, None] if self.learned else self.prior.rate or 0.5
+
+    def init(self, loadings: np.ndarray) -> Any:
+        return (self.prior.a / np.sqrt(np.abs(loadings) + 1e-3).mean(1)) ** 2 if self.learned else ()
+
+    def from_sites(self, sites: Mapping[str, Array]) -> Any:
+        return sites[f"{self.name}_rate"] if self.learned else ()
+
+    def record(self, state: Any) -> dict[str, Array]:
+        return {f"{self.name}_rate": state} if self.learned else {}
 
     def marginal(self, state: Any) -> Callable[[Array], Array] | None:
         def log_density(loadings: Array) -> Array:
-            root = jnp.sqrt(2 * jnp.abs(loadings) + 1e-30)
+            root = jnp.sqrt(4 * self._rate(state) * jnp.abs(loadings) + 1e-30)
             return -_sum_of_logs(root) - root.sum(-1)
 
         return log_density if self.prior.a == 0.5 else None
 
     def update(self, key: Array, state: Any, loadings: Array, adapting: Array) -> Shrinkage:
         local_key, mixing_key = jax.random.split(key)
-        size = jnp.maximum(jnp.abs(loadings), 1e-30)
+        size, twice_rate = jnp.maximum(jnp.abs(loadings), 1e-30), 2 * self._rate(state)
         if self.prior.a == 0.5:  # the GIG is then an inverse Gaussian, which needs no rejection
-            local = 2 * size * variates.inverse_gaussian(local_key, jax.lax.rsqrt(2 * size))
+            local = 2 * size * variates.inverse_gaussian(local_key, jax.lax.rsqrt(2 * size * twice_rate))
         else:
-            local = jnp.exp(variates.log_gig(local_key, self.prior.a - 1, 1.0, 2 * size))
+            local = jnp.exp(variates.log_gig(local_key, self.prior.a - 1, twice_rate, 2 * size))
+        if self.learned:
+            gammas = variates.gamma(jax.random.fold_in(key, 2), 1 + self.prior.a * self.shape[0], state.shape)
+            state = gammas / (1 / priors.MEAN_RATE + local.sum(1))
         precision = variates.inverse_gaussian(mixing_key, local / size) / local / local
         return Shrinkage(state, precision.clip(LEAST_PRECISION, MOST_PRECISION))
 
