@@ -74,8 +74,9 @@ class DirichletLaplace(BuiltInPrior):
     total ~ Gamma(n a, 1/2) make those products independent Gamma(a, 1/2), which is the form used here.
     A Laplace variable is a normal whose variance is mixed over an Exponential(1/2).
 
-    `rate` replaces the gamma's 1/2, which inflates every factor where the variables outnumber the rows. With `"learned"`
-    each factor has its own, with an exponential prior of mean 10. That is the default above 200 variables, but not in PFA.
+    `rate` replaces the gamma's 1/2, which inflates every factor where the variables outnumber the rows. With
+    `"learned"` each factor has its own, with an exponential prior of mean 10. That is the default above 200 variables,
+    in every model but PFA.
     """
 
     a: float = 0.5
@@ -118,7 +119,7 @@ class Normal(BuiltInPrior):
 
 
 def sized(prior: Prior, variables: int, rate: float = 1.0) -> Prior:
-    """Choose a rate that was left open. `rate` is the MGPS's, unless the variables are many. Other priors pass through."""
+    """Choose a built-in prior's rate if it was left open. `rate` is the MGPS's where the variables are few."""
     many = variables > 200
     if type(prior) is MGPS and prior.b1 is None:
         return replace(prior, b1=0.01 if many else rate)

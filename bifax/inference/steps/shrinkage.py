@@ -147,7 +147,7 @@ class MGPSStep(PriorStep):
 
 
 class DirichletLaplaceStep(PriorStep):
-    """The state is the rates, if they are learned. The Laplace scales are drawn with the mixing variables integrated out."""
+    """The state is any learned rates. The Laplace scales are drawn with the mixing variables integrated out."""
 
     @property
     def learned(self) -> bool:
