@@ -14,9 +14,8 @@ from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
 from bifax.inference import tetris
 from bifax.inference.machine import computing
 from bifax.inference.runner import sample
-from bifax.inference.search import consensus
-from bifax.inference.search.patterns import find_pattern
-from bifax.inference.search.structure import Landscape
+from bifax.inference.search import consensus, patterns
+from bifax.inference.search.structure import Landscape, Structure
 from bifax.inference.settings import Settings
 
 
@@ -68,8 +67,18 @@ def test_the_start_finds_the_true_pattern(scenario):
     data, truth = bifax.simulate(scenario, seed=100)
     prepared = prepare(data)
     assert columns(
-        find_pattern(Landscape(prepared.stats), prepared, 40, np.random.default_rng(0)).pattern.T
+        patterns.find_pattern(Landscape(prepared.stats), prepared, 40, np.random.default_rng(0)).pattern.T
     ) == columns(truth.sharing)
+
+
+def test_the_search_replaces_three_partly_shared_factors_that_span_two_common_ones():
+    rng, pattern = np.random.default_rng(0), sharing_pattern(3, 2, 0)
+    data, truth = draw_studies(rng, (80,) * 3, sparse_loadings(rng, 200, 2), pattern, np.full((3, 200), 0.05))
+    prepared = prepare(data)
+    landscape, true = Landscape(prepared.stats), truth.loadings.to_numpy().T / prepared.scales
+    thirds = np.array([[1, 0], [0.5, 0.87], [-0.5, 0.87]]) @ true
+    stuck = landscape.climb(Structure(~np.eye(3, dtype=bool), thirds, np.full((3, 200), 0.3)), 50)
+    assert patterns._improve(landscape, stuck, patterns._absorptions, 9, rng).pattern.tolist() == [[True] * 3] * 2
 
 
 def test_a_partly_shared_factor_is_one_factor_with_one_name():

@@ -75,6 +75,33 @@ def _deaths(landscape: Landscape, structure: Structure) -> Iterator[Proposal]:
         yield Proposal(-costs[group[-1]], label, partial(_repatterned, structure, group, weakest, nobody))
 
 
+def _absorbed(structure: Structure, group: np.ndarray, direction: np.ndarray, weights: np.ndarray) -> Structure:
+    """Remove a factor, and give its studies the part of each group that `weights` says it is made of."""
+    pattern, (rest, factor) = structure.pattern[group[0]], structure.split_off(group, direction)
+    weights = np.delete(weights, group[0])
+    loadings, patterns = rest.loadings.copy(), rest.pattern.copy()
+    for members in rest.groups():
+        if np.linalg.norm(weights[members] @ loadings[members]) > 0.2 * np.linalg.norm(factor):
+            loadings[members] = np.linalg.qr(weights[members, None], mode="complete")[0].T @ loadings[members]
+            patterns[members[0]] |= pattern
+    return Structure(patterns, loadings, rest.noise)
+
+
+def _absorptions(landscape: Landscape, structure: Structure) -> Iterator[Proposal]:
+    """Remove a direction that the other groups span. Three partly shared factors can stand in for two common ones."""
+    white = structure.loadings / np.sqrt(structure.noise.mean(0))
+    for group in structure.groups():
+        others, (basis, triangle) = white.copy(), np.linalg.qr(white[group].T)
+        others[group] = 0
+        weights = np.linalg.lstsq(others.T, basis, rcond=None)[0]
+        left = basis - others.T @ weights
+        shares, axes = np.linalg.eigh(left.T @ left)
+        direction = np.linalg.pinv(triangle) @ axes[:, 0]
+        if shares[0] < 0.1 and (length := np.linalg.norm(direction)):
+            build = partial(_absorbed, structure, group, direction, weights @ axes[:, 0] / length)
+            yield Proposal(1 - shares[0], (structure.pattern[group[0]].tobytes(),), build)
+
+
 def _births(landscape: Landscape, structure: Structure) -> Iterator[Proposal]:
     """Add the best new factor for one study, for all, or for the studies of some group."""
     studies = len(landscape.dof)
@@ -121,6 +148,8 @@ def find_pattern(landscape: Landscape, data: Prepared, most: int, rng: np.random
         before = structure.value
         for kind in (_merges, _flips, _deaths, _births):
             structure = landscape.climb(_improve(landscape, structure, kind, most, rng), 50)
+        if structure.value < before + 5:
+            structure = _improve(landscape, structure, _absorptions, most, rng)
         if structure.value < before + 5:
             break
     while len(structure.loadings) > most:
