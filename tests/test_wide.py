@@ -35,6 +35,9 @@ def test_only_an_open_rate_is_chosen_from_the_data():
     rates = [(one.prior.b1, one.specific_prior.b1) for one in map(model.resolve, (wide, narrow))]
     assert rates == [(0.01, 2), (1, 2)]
     assert [bifax.SUFA(2).resolve(data).prior.rate for data in (wide, narrow)] == ["learned", 0.5]
+    cases = (None, wide), (None, narrow), (2, wide)
+    scales = [bifax.SUFA(16, 4, subspace_scale=scale).resolve(data).subspace_scale for scale, data in cases]
+    assert scales == [0.5, 1, 2]
     with pytest.raises(bifax.InputError, match="rate must be a number"):
         bifax.priors.DirichletLaplace(rate="learnt")
 

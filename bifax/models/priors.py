@@ -20,6 +20,8 @@ Prior: TypeAlias = Callable[[str, tuple[int, int]], Any]
 
 #: The prior mean of a learned Dirichlet-Laplace rate.
 MEAN_RATE = 10.0
+#: Above this many variables, the published scales of the priors outweigh the data.
+MANY_VARIABLES = 200
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Normal(BuiltInPrior):
 
 def sized(prior: Prior, variables: int, rate: float = 1.0) -> Prior:
     """Choose a built-in prior's rate if it was left open. `rate` is the MGPS's where the variables are few."""
-    many = variables > 200
+    many = variables > MANY_VARIABLES
     if type(prior) is MGPS and prior.b1 is None:
         return replace(prior, b1=0.01 if many else rate)
     if type(prior) is DirichletLaplace and prior.rate is None:

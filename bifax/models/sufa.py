@@ -13,7 +13,7 @@ from bifax.data.statistics import filled_rows
 from bifax.errors import InputError, check_between
 from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, per_study, size_mask, with_room
 from bifax.models.likelihood import observe
-from bifax.models.priors import DirichletLaplace, Prior, sized
+from bifax.models.priors import MANY_VARIABLES, DirichletLaplace, Prior, sized
 
 
 def singular_value_rule(data: Prepared, share: float = 0.95) -> int:
@@ -35,20 +35,22 @@ class SUFA(Model):
         specific: The most columns of A_s: one number, or one per study. By default K // studies.
             They may add up to K at most.
         prior: The prior of Phi.
-        subspace_scale: The prior standard deviation of each entry of A_s.
+        subspace_scale: The prior standard deviation of each entry of A_s. By default 1. Above 200 variables it is
+            1 / sqrt(specific), so that a study's own factors are expected to have as much variance as the shared ones.
         noise_prior: The prior of each noise variance. By default log-normal with mean 1 and variance 7.
     """
 
     shared: Any = None
     specific: Any = None
     prior: Prior = DirichletLaplace()
-    subspace_scale: float = 1.0
+    subspace_scale: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_sizes("shared", 1)
         self._check_sizes("specific", 0, per_study=True)
-        check_between("subspace_scale", self.subspace_scale)
+        if self.subspace_scale is not None:
+            check_between("subspace_scale", self.subspace_scale)
 
     def default_noise(self) -> dist.Distribution:
         return dist.LogNormal(-np.log(8) / 2, np.sqrt(np.log(8)))
@@ -64,7 +66,9 @@ class SUFA(Model):
                 f"(sum of J_s <= K), but they add up to {sum(specific)} and shared={shared}."
             )
         check_capacity("shared", shared, data)
-        return replace(self, shared=shared, specific=specific, prior=sized(self.prior, len(data.variables)))
+        prior, many = sized(self.prior, len(data.variables)), len(data.variables) > MANY_VARIABLES
+        scale = self.subspace_scale or (max(*specific, 1) ** -0.5 if many else 1.0)
+        return replace(self, shared=shared, specific=specific, prior=prior, subspace_scale=scale)
 
     def program(self, data: Prepared, observed: bool) -> None:
         shared = draw_loadings("shared_loadings", "shared", self.prior, (len(data.variables), self.shared))
