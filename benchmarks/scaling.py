@@ -1,4 +1,4 @@
-"""How time and memory grow with rows and variables. Writes the last table of docs/speed.md."""
+"""How time and memory grow with rows and variables. Writes the last two tables of docs/speed.md."""
 
 import tempfile
 import time
