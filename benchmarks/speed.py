@@ -17,9 +17,10 @@ from benchmarks.common import BOUNDS, RUNS, ard, isolated, publish, workload
 
 #: Warm-up and draws. The baseline gets the same as bifax, except where only its sweep time is wanted.
 LENGTHS = {"small": (1000, 4000), "tall": (1000, 4000), "wide": (50, 250)}
+TURNS = 3
 
 
-def baseline(name: str) -> dict:
+def baseline(name: str, turn: int = 0) -> dict:
     from bifax.data.entries import monitored_entries
     from bifax.postprocess.container import arviz
 
@@ -42,7 +43,7 @@ def baseline(name: str) -> dict:
     return result | {"ess_rate": ess / seconds, "error": common.covariance_error(mean, truth)}
 
 
-def program(name: str, kind: str, device: str) -> dict:
+def program(name: str, kind: str, device: str, turn: int = 0) -> dict:
     """A whole `fit` of one chain once it is compiled: the median of five calls, or of those begun within 10 s."""
     (data, truth), (shared, specific), (warmup, draws) = workload(name), BOUNDS[name], LENGTHS[name]
     models = {"user": bifax.BMSFA(shared, specific, ard, ard), "sufa": bifax.SUFA(shared, 1), "tetris": bifax.Tetris()}
@@ -103,7 +104,7 @@ def floor(name: str, device: str) -> dict:
     return {"sweep": 1e3 * (time.perf_counter() - began) / count}
 
 
-def mofa() -> dict:
+def mofa(turn: int) -> dict:
     from mofapy2.run.entry_point import entry_point
     from scipy.stats import multivariate_normal
 
@@ -129,7 +130,7 @@ def mofa() -> dict:
     return {"seconds": seconds, "score": float(np.mean(densities))}
 
 
-def quick_look(device: str) -> dict:
+def quick_look(device: str, turn: int) -> dict:
     from bifax import fit
     from bifax.postprocess.container import arviz
 
@@ -160,11 +161,17 @@ def new_process(device: str) -> dict:
 
 def two_chains(device: str) -> dict:
     data, seconds = workload("small")[0], {1: [], 2: []}
-    for chains in (1, 2) * 5:
+    for chains in (1, 2) * 21:
         began = time.perf_counter()
         bifax.fit(bifax.BMSFA(6, 2), data, chains=chains, progress=False, device=device)
         seconds[chains].append(time.perf_counter() - began)
     return {"ratio": float(np.median(seconds[2][1:]) / np.median(seconds[1][1:]))}
+
+
+def in_turns(first: tuple, second: tuple, key: str, cores: int | None = None) -> list[dict]:
+    """Run two measures alternately, since the machine's speed drifts. Returns the pair with the median ratio."""
+    pairs = [[isolated("speed", *call, turn, cores=cores) for call in (first, second)] for turn in range(TURNS)]
+    return sorted(pairs, key=lambda pair: pair[0][key] / pair[1][key])[TURNS // 2]
 
 
 def plot(results: dict) -> None:
@@ -193,11 +200,13 @@ def main() -> None:
         k: v for k, v in bifax.MODELS.items() if k != "bmsfa"
     }
     for name in BOUNDS:
-        results[name, "baseline"] = isolated("speed", "baseline", name, cores=1)
-        for kind, label in ({"bmsfa": "BMSFA"} | (extras if name == "small" else {})).items():
+        calls = ("baseline", name), ("program", name, "bmsfa", device)
+        pair = in_turns(*calls, "sweep", 1) if name == "wide" else [isolated("speed", *one, cores=1) for one in calls]
+        results[name, "baseline"], results[name, "BMSFA"] = pair
+        for kind, label in extras.items() if name == "small" else ():
             results[name, label] = isolated("speed", "program", name, kind, device, cores=1)
         results[name, "floor"] = isolated("speed", "floor", name, device, cores=1)
-    rival, ours = isolated("speed", "mofa"), isolated("speed", "quick_look", device)
+    rival, ours = in_turns(("mofa",), ("quick_look", device), "seconds")
     start, chains = isolated("speed", "new_process", device), isolated("speed", "two_chains", device, cores=2)
 
     def ratio(key: str, name: str, top: str, bottom: str) -> float:
