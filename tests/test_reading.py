@@ -96,7 +96,7 @@ def test_one_file_per_study(tmp_path, layout):
         ("study\ta\tb\nx\t1,234\t5\nx\t2,345\t6\n", "decimals or thousands"),
         ("study;a;b\nx;1,5;2.5\nx;2;6\n", "mixes decimal marks"),
         (EUROPEAN.replace("8,75", "<0,1"), "'b' in study 'NA' holds '<0,1'"),
-        (gzip.compress(CLEAN.encode())[:30], "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "cannot be read"),
         (b"PK\x03\x04 nonsense", "not a readable xlsx"),
     ],
 )
