@@ -80,24 +80,29 @@ def floor(name: str, device: str) -> dict:
     import jax
 
     from bifax.data.prepare import prepare
+    from bifax.data.statistics import trim
     from bifax.inference import machine, variates
     from bifax.inference.keys import as_key
 
-    root, (shared, specific), count = prepare(workload(name)[0]).stats.root, BOUNDS[name], sum(LENGTHS[name])
-    (studies, rows, variables), factors = root.shape, shared + specific
+    stats, (shared, specific), count = trim(prepare(workload(name)[0]).stats), BOUNDS[name], sum(LENGTHS[name])
+    (studies, rows, variables), factors = stats.root.shape, shared + specific
 
-    def loop(words: jax.Array, root: jax.Array) -> jax.Array:
+    def cross(root: jax.Array, loadings: jax.Array, normals: jax.Array) -> jax.Array:
+        return (root @ loadings.mT + normals[..., : root.shape[-2], :]).mT @ root
+
+    def loop(words: jax.Array, roots: jax.Array | tuple) -> jax.Array:
         def sweep(i: int, loadings: jax.Array) -> jax.Array:
             keys = jax.random.split(jax.random.fold_in(as_key(words), i), 3)
-            scores = (root @ loadings.mT + variates.normal(keys[0], (studies, rows, factors))).mT
+            parts = roots, loadings, variates.normal(keys[0], (studies, rows, factors))
+            products = jax.numpy.stack(list(map(cross, *parts))) if stats.trimmed else cross(*parts)
             size = shared + studies * specific, variables
             noise = variates.normal(keys[1], size) * variates.gamma(keys[2], 2.0, size)
-            return 1e-9 * (scores @ root) + noise.mean(0)
+            return 1e-9 * products + noise.mean(0)
 
         return jax.lax.fori_loop(0, count, sweep, jax.numpy.zeros((studies, factors, variables)))
 
     with machine.computing("float64", machine.find_devices(device)[0]):
-        arguments = machine.to_device((np.array([1, 2], np.uint32), root))
+        arguments = machine.to_device((np.array([1, 2], np.uint32), stats.trimmed or stats.root))
         run = machine.compiled(loop, (), *arguments)
         began = time.perf_counter()
         run(*arguments).block_until_ready()

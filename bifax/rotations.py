@@ -36,12 +36,15 @@ def local_varimax(
     loadings: Float[np.ndarray, "*batch variable k"], rotations: Float[np.ndarray, "*batch k k"], iterations: int = 200
 ) -> Float[np.ndarray, "*batch k k"]:
     """Climb the varimax criterion from the given rotations."""
+    gram, turned = loadings.mT @ loadings, loadings @ rotations
+    cubes = np.empty_like(turned)
     for _ in range(iterations):
-        turned = loadings @ rotations
-        squares = turned * turned
-        # A pull towards the current rotation stops the plain iteration from cycling.
-        gradient = loadings.mT @ (turned * (squares - squares.mean(-2, keepdims=True)))
+        np.matmul(loadings, rotations, out=turned)
+        np.multiply(np.square(turned, out=cubes), turned, out=cubes)
+        inner = gram @ rotations
+        gradient = loadings.mT @ cubes - inner * (rotations * inner).sum(-2, keepdims=True) / loadings.shape[-2]
         previous = rotations
+        # A pull towards the current rotation stops the plain iteration from cycling.
         rotations = nearest_orthogonal(gradient + 0.1 * np.abs(gradient).max((-1, -2), keepdims=True) * rotations)
         if np.abs(rotations - previous).max() < 1e-5:
             break

@@ -1,5 +1,6 @@
 """Data with many variables: the prior's scale, and the start."""
 
+import jax
 import numpy as np
 import pytest
 from conftest import covariance_error, fit
@@ -7,6 +8,8 @@ from conftest import covariance_error, fit
 import bifax
 from bifax.data.prepare import prepare
 from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
+from bifax.inference.machine import computing
+from bifax.inference.recipe import recipe_for
 from bifax.inference.search.sparse import settle
 from bifax.inference.search.structure import Landscape
 from bifax.rotations import random_rotations
@@ -50,3 +53,17 @@ def test_settling_finds_the_sparse_factors_from_any_rotation():
         start = landscape.empty(prepared.spectrum.pooled.noise).plus(np.ones(2, bool), rotation @ true)
         matches = [np.abs(np.corrcoef(one.loadings, true)[:3, 3:]).max(0) for one in (start, settle(landscape, start))]
         assert matches[0].min() < 0.9 < matches[1].min()
+
+
+def test_trimming_the_padding_leaves_a_sweep_unchanged():
+    rng = np.random.default_rng(0)
+    data = prepare(bifax.Studies.from_arrays([rng.normal(size=(rows, 220)) for rows in (5, 40, 300)]))
+    model = bifax.BMSFA(2, 1).resolve(data)
+    kernel = recipe_for(model).build(model, data, False)
+    trimmed = kernel.arrange(data)
+    assert [len(root) for root in trimmed.stats.trimmed] == [12, 48, 220]
+    state, padded = kernel.quick_init(trimmed, data, rng), trimmed._replace(stats=data.stats)
+    with computing("float64", ("cpu", 0)):
+        ours, plain = (jax.jit(kernel.step)(jax.random.key(0), state, one, False)[0] for one in (trimmed, padded))
+    for found, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(plain), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)

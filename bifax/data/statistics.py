@@ -10,6 +10,10 @@ from bifax.data.moments import compress
 
 #: A NumPy array, or the JAX array that it becomes inside a kernel.
 Tensor: TypeAlias = Any
+#: `trim` acts if it saves this many numbers for each study, and a tenth of all.
+LEAST_TRIM = 10_000
+#: Each trimmed study has its own compiled code. Heights are rounded up, so that folds of equal size share it.
+MOST_TRIMMED_STUDIES, TRIM_ROWS = 12, 12
 
 
 class LooseRows(NamedTuple):
@@ -43,6 +47,7 @@ class Statistics(NamedTuple):
         surplus: `dof` less the explicit rows: rows that are exactly zero. None if there are none.
         loose: Present when values are missing, or when the model fits its own means.
         design: Present when the model fits its own covariate effects.
+        trimmed: Each study's `root` without most of its padding. Present only after `trim`.
     """
 
     root: Float[Tensor, "study row variable"]
@@ -53,6 +58,7 @@ class Statistics(NamedTuple):
     surplus: Float[Tensor, " study"] | None = None
     loose: LooseRows | None = None
     design: Design | None = None
+    trimmed: tuple[Float[Tensor, "_row variable"], ...] | None = None
 
 
 def pad(blocks: Sequence[np.ndarray]) -> np.ndarray:
@@ -77,6 +83,16 @@ def pooled(stats: Statistics) -> Statistics:
     if stats.loose is not None or not stats.measured.all():
         return stats
     return from_roots([compress(stats.root[stats.explicit > 0])], [stats.dof.sum()], stats.measured[:1])
+
+
+def trim(stats: Statistics) -> Statistics:
+    """Spare a CPU the products with padding, where studies differ much in size. `root` must not change afterwards."""
+    studies, rows, variables = stats.root.shape
+    heights = np.minimum(np.ceil(stats.explicit.sum(1).clip(1) / TRIM_ROWS).astype(int) * TRIM_ROWS, rows)
+    saved = (rows - heights).mean()
+    if stats.loose is not None or studies > MOST_TRIMMED_STUDIES or saved < max(rows / 10, LEAST_TRIM / variables):
+        return stats
+    return stats._replace(trimmed=tuple(root[:height] for root, height in zip(stats.root, heights, strict=True)))
 
 
 def filled_rows(stats: Statistics) -> list[Float[np.ndarray, "row variable"]]:

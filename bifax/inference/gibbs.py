@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.prepare import Prepared
-from bifax.data.statistics import Statistics, pooled
+from bifax.data.statistics import Statistics, pooled, trim
 from bifax.inference import variates
 from bifax.inference.kernel import Footprint, Kernel, Problem, Sites
 from bifax.inference.parameters import Factors
@@ -80,15 +80,14 @@ class FactorGibbs(Kernel):
         loose = problem.stats.loose
         draw = variables * (self.width + studies * (factors - self.width + 1 + (loose is not None)))
         draw += sum(count * step.recorded for count, step in ((1, self.shared), (studies, self.specific)) if step)
-        working = (
-            10 * problem.active.size * variables + problem.stats.root.size + (8 * loose.values.size if loose else 0)
-        )
+        roots = sum(root.size for root in (problem.stats.root, *(problem.stats.trimmed or ())))
+        working = 10 * problem.active.size * variables + roots + (8 * loose.values.size if loose else 0)
         return Footprint(draw, working + self.batched * 3 * problem.active.size * variables * factors)
 
     def arrange(self, data: Prepared) -> Problem:
         stats = pooled(data.stats) if self.noise.tied and not any(self.sizes) else data.stats
         own = size_mask(self.sizes)[: len(stats.dof)]
-        return Problem(stats, np.hstack([np.ones((len(own), self.width)), own]))
+        return Problem(stats if self.batched else trim(stats), np.hstack([np.ones((len(own), self.width)), own]))
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
         return self.state_at(two_blocks(problem, data, self.width, self.noise.tied, rng), problem)

@@ -51,7 +51,7 @@ class FixedTetris(FactorGibbs):
     sharing: tuple[tuple[bool, ...], ...] = field(default=(), compare=False)
 
     def arrange(self, data: Prepared) -> Problem:
-        return Problem(data.stats, np.array(self.sharing, float))
+        return super().arrange(data)._replace(active=np.array(self.sharing, float))
 
     def footprint(self, problem: Problem) -> Footprint:
         # The output repeats each factor that is not common for every study.

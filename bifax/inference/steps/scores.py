@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Key
 
 from bifax.data.statistics import Statistics
 from bifax.inference import variates
-from bifax.models.likelihood import score_posterior
+from bifax.models.likelihood import ScorePosterior, score_posterior
 
 
 class ScoreMoments(NamedTuple):
@@ -20,6 +20,16 @@ class ScoreMoments(NamedTuple):
     def masked(self, active: Float[Array, "study factor"]) -> "ScoreMoments":
         """Zero the scores of factors that a study does not have."""
         return ScoreMoments(self.gram * active[:, :, None] * active[:, None], self.cross * active[..., None])
+
+
+def _posteriors(
+    stats: Statistics, loadings: Float[Array, "study factor variable"], weights: Float[Array, "study variable"]
+) -> ScorePosterior:
+    if stats.trimmed is None:
+        return jax.vmap(score_posterior)(stats.root, loadings, weights)
+    roots, projections = zip(*map(score_posterior, stats.trimmed, loadings, weights), strict=True)
+    padded = [jnp.pad(part, ((0, 0), (0, stats.root.shape[1] - part.shape[1]))) for part in projections]
+    return ScorePosterior(jnp.stack(roots), jnp.stack(padded))
 
 
 def draw_scores(
@@ -36,7 +46,7 @@ def draw_scores(
     """
     normal_key, gamma_key = jax.random.split(key)
     (studies, rows), factors = stats.explicit.shape, loadings.shape[1]
-    posterior = jax.vmap(score_posterior)(stats.root, loadings, stats.measured / noise_variance)
+    posterior = _posteriors(stats, loadings, stats.measured / noise_variance)
     normals = variates.normal(normal_key, (studies, factors, rows + (stats.surplus is not None) * factors))
     whitened = posterior.projections + normals[..., :rows] * stats.explicit[:, None]
     if stats.surplus is not None:
@@ -56,4 +66,6 @@ def draw_moments(
 ) -> ScoreMoments:
     """Draw the scores, and keep only their cross-products."""
     scores, gram = draw_scores(key, stats, loadings, noise_variance)
-    return ScoreMoments(gram, scores @ stats.root)
+    if stats.trimmed is None:
+        return ScoreMoments(gram, scores @ stats.root)
+    return ScoreMoments(gram, jnp.stack([scores[s, :, : len(root)] @ root for s, root in enumerate(stats.trimmed)]))
