@@ -17,7 +17,7 @@ from benchmarks.common import BOUNDS, RUNS, ard, isolated, publish, workload
 
 #: Warm-up and draws. The baseline gets the same as bifax, except where only its sweep time is wanted.
 LENGTHS = {"small": (1000, 4000), "tall": (1000, 4000), "wide": (50, 250)}
-TURNS = 3
+TURNS = 7
 
 
 def baseline(name: str, turn: int = 0) -> dict:
