@@ -5,6 +5,7 @@ over the raw loadings would shrink each factor's variance by about N / (N + P).
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from bifax.inference.gibbs import GibbsState
 from bifax.inference.kernel import Problem
 from bifax.inference.machine import compiled, computing, to_device
 from bifax.inference.memory import check_memory
+from bifax.inference.parameters import Factors
 from bifax.inference.settings import Result, Settings
 from bifax.inference.steps.shrinkage import MGPSStep, PriorStep, update_deltas
 
@@ -91,11 +93,21 @@ def optimise(task: Callable[..., Result], subject: Any, data: Prepared, settings
     return settings.executor.submit(_in_context, task, subject, data, replace(settings, executor=None)).result()
 
 
+def _blank_state(kernel: Any, problem: Problem) -> GibbsState:
+    """A state with the shapes that the start will have."""
+    (studies, factors), variables = problem.active.shape, problem.stats.measured.shape[1]
+    shapes = (kernel.width,), (studies, factors - kernel.width), (1 if kernel.noise.tied else studies,)
+    return kernel.state_at(Factors(*(np.ones((*shape, variables)) for shape in shapes)), problem)
+
+
 def _find_mode(kernel: Any, data: Prepared, settings: Settings) -> Result:
     problem = kernel.arrange(data)
     check_memory(0, 16 * kernel.footprint(problem).working)
-    arguments = to_device((kernel.quick_init(problem, data, settings.rng()), problem))
-    ascent = compiled(_ascend, (kernel, settings.iterations or ITERATIONS), *arguments, brief=True)(*arguments)
+    with ThreadPoolExecutor(1) as pool:  # the start is NumPy code, so it runs while EM compiles
+        start = pool.submit(kernel.quick_init, problem, data, settings.rng())
+        like, arrays = to_device((_blank_state(kernel, problem), problem))
+        climb = compiled(_ascend, (kernel, settings.iterations or ITERATIONS), like, arrays, brief=True)
+    ascent = climb(to_device(start.result()), arrays)
     return point_result(ascent.state, np.array(ascent.trace)[: int(ascent.length)], bool(ascent.converged))
 
 
