@@ -206,7 +206,8 @@ def main() -> None:
     }
     for name in BOUNDS:
         calls = ("baseline", name), ("program", name, "bmsfa", device)
-        pair = in_turns(*calls, "sweep", 1) if name == "wide" else [isolated("speed", *one, cores=1) for one in calls]
+        close = {"small": "ess_rate", "wide": "sweep"}.get(name)
+        pair = in_turns(*calls, close, 1) if close else [isolated("speed", *one, cores=1) for one in calls]
         results[name, "baseline"], results[name, "BMSFA"] = pair
         for kind, label in extras.items() if name == "small" else ():
             results[name, label] = isolated("speed", "program", name, kind, device, cores=1)
