@@ -102,6 +102,7 @@ def _blank_state(kernel: Any, problem: Problem) -> GibbsState:
 
 def _find_mode(kernel: Any, data: Prepared, settings: Settings) -> Result:
     problem = kernel.arrange(data)
+    problem = problem._replace(stats=problem.stats._replace(trimmed=None))  # only a Gibbs sweep reads them
     check_memory(0, 16 * kernel.footprint(problem).working)
     with ThreadPoolExecutor(1) as pool:  # the start is NumPy code, so it runs while EM compiles
         start = pool.submit(kernel.quick_init, problem, data, settings.rng())
