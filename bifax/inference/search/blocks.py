@@ -70,9 +70,9 @@ def _promoted(landscape: Landscape, structure: Structure, width: int) -> Structu
                 own = _members(trial, structure.pattern[group[0]])
                 trial, copy = trial.split_off(own, np.linalg.lstsq((trial.loadings[own] / scale).T, axes[-1])[0])
                 copies.append(copy)
-        if copies:
-            trial = landscape.climb(trial.plus(everyone, np.mean(copies, 0)), 30, target=structure.value)
-        structure, failures = (trial, 0) if copies and trial.value > structure.value else (structure, failures + 1)
+        best = structure.value
+        trial = landscape.climb(trial.plus(everyone, np.mean(copies, 0)), 30, target=best) if copies else structure
+        structure, failures = (trial, 0) if trial.value > best else (structure, failures + 1)
     return structure
 
 
