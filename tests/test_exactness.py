@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, fields, replace
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
@@ -11,7 +13,8 @@ from geweke import LIMIT, geweke, template
 import bifax
 from bifax import priors
 from bifax.inference import pfa
-from bifax.inference.steps import ridges, sharing
+from bifax.inference.parameters import Factors
+from bifax.inference.steps import glide, ridges, sharing
 from bifax.inference.steps.noise import NoiseStep
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -109,6 +112,53 @@ def test_missing_values(model):
 
 def test_unmeasured_variable():
     geweke(bifax.BMSFA(2, 1), template((7, 5), 4, GAPS[:3], unmeasured=(1, 2))).check()
+
+
+def only_gliding(kernel):
+    """The Gibbs steps would mend most of what a wrong trajectory does, so they are left out."""
+
+    @dataclass(frozen=True)
+    class Gliding(type(kernel)):
+        def draw_factors(self, key, factors, *_):
+            return factors
+
+    return replace(as_subclass(kernel, Gliding), glides=True, ridges=False)
+
+
+@pytest.mark.parametrize(
+    "model, gaps, change",
+    [
+        (bifax.BMSFA(2, [2, 1]), {}, only_gliding),
+        (bifax.StackFA(2, noise_prior=dist.Gamma(2.0, 3.0)), {}, only_gliding),
+        (bifax.Tetris(sharing=[[1, 1], [1, 0]]), {}, only_gliding),
+        (bifax.BMSFA(2, 1), {"missing": GAPS[:3], "unmeasured": (1, 2)}, lambda k: replace(k, glides=True)),
+    ],
+    ids=["bmsfa", "tied_noise", "known_sharing", "whole_sweep_with_gaps"],
+)
+def test_trajectories(model, gaps, change):
+    geweke(model, template((7, 5), 4, **gaps), change).check()
+
+
+def test_a_trajectory_without_the_jacobian_of_the_noise_fails(monkeypatch):
+    right = glide.log_density
+    monkeypatch.setattr(glide, "log_density", lambda at, *rest: right(at, *rest) - jnp.log(at.noise_variance).sum())
+    assert geweke(bifax.BMSFA(2, 1), template((7, 5), 4), only_gliding).worst > 2 * LIMIT
+
+
+@pytest.mark.parametrize("prior, tied", [(None, False), (dist.LogNormal(0.0, 1.0), True)], ids=["usual", "tied"])
+def test_a_trajectory_follows_the_slope_of_its_density(prior, tied):
+    """A wrong slope would leave the sampler exact, but slow."""
+    stats, rng = template((7, 5), 4, unmeasured=(1, 2)).stats, np.random.default_rng(0)
+    noise, active = NoiseStep.of(bifax.BMSFA(noise_prior=prior), tied), np.array([[1.0, 1, 1], [1, 0, 1]])
+    shared, specific, deviations = (rng.uniform(0.3, 1, shape) for shape in [(2, 4), (2, 1, 4), (2 - tied, 4)])
+    target = glide.Target(stats.root.mT @ stats.root, stats.dof[:, None], stats.measured, active, shared, specific)
+    with jax.enable_x64(True):
+        position = Factors(*map(jnp.asarray, (shared - 0.5, specific - 0.5, deviations)))
+        pairs = zip(
+            glide.slopes(position, target, noise), jax.grad(glide.log_density)(position, target, noise), strict=True
+        )
+        for ours, automatic in pairs:
+            np.testing.assert_allclose(ours, automatic, atol=1e-9)
 
 
 def as_subclass(instance, subclass):

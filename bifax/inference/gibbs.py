@@ -18,7 +18,7 @@ from bifax.inference import variates
 from bifax.inference.kernel import Footprint, Kernel, Problem, Sites
 from bifax.inference.parameters import Factors
 from bifax.inference.search.blocks import two_blocks
-from bifax.inference.steps import missing, ridges, rotation
+from bifax.inference.steps import glide, missing, ridges, rotation
 from bifax.inference.steps.hmc import HMCInfo
 from bifax.inference.steps.loadings import regression, update_each_study, update_loadings
 from bifax.inference.steps.noise import NoiseStep
@@ -28,12 +28,13 @@ from bifax.models.base import size_mask
 
 
 class GibbsState(NamedTuple):
-    """The factors, the states of their two priors, and the filled-in values."""
+    """The factors, the states of their two priors, the filled-in values, and the tuning of any trajectories."""
 
     factors: Factors
     shared_prior: Any
     specific_prior: Any
     imputation: missing.Imputation | None
+    tuning: glide.Tuning | None = None
 
 
 def hmc_statistics(*infos: HMCInfo | None) -> Sites:
@@ -56,6 +57,7 @@ class FactorGibbs(Kernel):
         noise: The noise step.
         ridges: Whether to make the ridge moves.
         batched: Whether to update the loadings in the way that suits an accelerator.
+        glides: Whether to make long trajectories along the ridges of tall data.
     """
 
     shared: PriorStep | None
@@ -64,6 +66,7 @@ class FactorGibbs(Kernel):
     noise: NoiseStep
     ridges: bool = True
     batched: bool = False
+    glides: bool = False
 
     @property
     def width(self) -> int:
@@ -101,7 +104,8 @@ class FactorGibbs(Kernel):
         shared = self.shared.init(factors.shared) if self.shared else ()
         specific = stack([self.specific.init(block) for block in factors.specific]) if self.specific else ()
         factors = factors._replace(noise_variance=self.noise.feasible(factors.noise_variance))
-        return GibbsState(factors, shared, specific, missing.initial_imputation(problem.stats))
+        tuning = glide.initial_tuning(factors.shared.shape[1]) if self.glides else None
+        return GibbsState(factors, shared, specific, missing.initial_imputation(problem.stats), tuning)
 
     def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
         studies, variables = problem.stats.measured.shape
@@ -119,7 +123,9 @@ class FactorGibbs(Kernel):
         imputation = missing.initial_imputation(problem.stats)
         if imputation and "study_mean" in sites:
             imputation = imputation._replace(means=sites["study_mean"] * problem.stats.measured)
-        return GibbsState(factors, shared, specific, imputation)
+        return GibbsState(
+            factors, shared, specific, imputation, glide.initial_tuning(variables) if self.glides else None
+        )
 
     def start_sites(self, state: GibbsState, problem: Problem) -> Sites:
         """Values of the program's latent sites, for NUTS to start from."""
@@ -135,8 +141,16 @@ class FactorGibbs(Kernel):
         state, _ = self.rotate(keys[3], state, problem.active)
         shared, specific = self.draw_priors(keys[0], state, adapting)
         stats, imputation = self.fill_gaps(keys[1], state, problem)
-        factors = self.draw_factors(keys[2], state.factors, stats, problem.active, shared.precision, specific.precision)
-        return GibbsState(factors, shared.state, specific.state, imputation), hmc_statistics(shared.info, specific.info)
+        precisions, glided, tuning = (shared.precision, specific.precision), state.factors, state.tuning
+        if tuning is not None:
+            glided, tuning, made = glide.glide(
+                jax.random.fold_in(key, 4), glided, stats, problem.active, precisions, self.noise, tuning, adapting
+            )
+        factors = self.draw_factors(keys[2], glided, stats, problem.active, *precisions)
+        if tuning is not None:
+            tuning = glide.noted(tuning, (state.factors, glided, factors), made, adapting)
+        state = GibbsState(factors, shared.state, specific.state, imputation, tuning)
+        return state, hmc_statistics(shared.info, specific.info)
 
     def rotate(
         self, key: Key[Array, ""], state: GibbsState, active: Float[Array, "study factor"], units: Array | float = 1.0

@@ -24,6 +24,7 @@ from bifax.inference.search.patterns import find_pattern, fit_pattern, with_cand
 from bifax.inference.search.sparse import settle, turned_sparse
 from bifax.inference.search.structure import Landscape, Structure
 from bifax.inference.settings import Result, Settings
+from bifax.inference.steps import glide
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.sharing import Columns, flip_entries, jump
 from bifax.inference.steps.shrinkage import prior_step
@@ -151,7 +152,7 @@ def build(model: Tetris, data: Prepared, batched: bool = False) -> FactorGibbs:
     parts = shared, None, (0,) * len(data.names), NoiseStep.of(model, tied=False)
     if model.sharing is None:
         return TetrisKernel(*parts, batched=batched, column_prior=model.column_prior)
-    return FixedTetris(*parts, batched=batched, sharing=tuple(model.sharing))
+    return FixedTetris(*parts, batched=batched, glides=glide.suits(data), sharing=tuple(model.sharing))
 
 
 class TetrisRecipe(Recipe):

@@ -82,6 +82,13 @@ class NoiseStep:
         """The prior's log density, and minus infinity outside its support."""
         return jnp.where(self.prior.support(noise_variance), self.prior.log_prob(noise_variance), -jnp.inf)
 
+    def log_slope(self, noise_variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The derivative of `log_prior` in the logarithm of the variance."""
+        if self.family is dist.InverseGamma:
+            shape, rate = self.parameters
+            return rate / noise_variance - shape - 1
+        return noise_variance * jax.grad(lambda variance: self.log_prior(variance).sum())(noise_variance)
+
     def maximise(
         self,
         noise_variance: Float[Array, "#study variable"],
