@@ -5,6 +5,9 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Float
 
+#: Varimax has converged when no pair turns by more than this, in radians.
+LEAST_ANGLE = 1e-4
+
 
 def nearest_orthogonal(matrices: Float[np.ndarray, "*batch k k"]) -> Float[np.ndarray, "*batch k k"]:
     """The orthogonal R that maximises trace(R' M). With M = X' Y, it turns X closest to Y (Procrustes)."""
@@ -35,20 +38,27 @@ def varimax_criterion(loadings: Float[np.ndarray, "*batch variable k"]) -> Float
 def local_varimax(
     loadings: Float[np.ndarray, "*batch variable k"], rotations: Float[np.ndarray, "*batch k k"], iterations: int = 200
 ) -> Float[np.ndarray, "*batch k k"]:
-    """Climb the varimax criterion from the given rotations."""
-    gram, turned = loadings.mT @ loadings, loadings @ rotations
-    cubes = np.empty_like(turned)
+    """Climb the varimax criterion from the given rotations, turning every pair of factors by Kaiser's best angle.
+
+    A gradient step would be scaled to the strongest factor, and need thousands of steps to turn the weak ones. With a
+    pair as the complex numbers z, four times its best angle is the argument of sum(z^4) - sum(z^2)^2 / P. All pairs
+    turn at once, so the step is shortened whenever the last one went too far.
+    """
+    (variables, size), step, height = loadings.shape[-2:], np.array(1.0), np.array(-np.inf)
     for _ in range(iterations):
-        np.matmul(loadings, rotations, out=turned)
-        np.multiply(np.square(turned, out=cubes), turned, out=cubes)
-        inner = gram @ rotations
-        gradient = loadings.mT @ cubes - inner * (rotations * inner).sum(-2, keepdims=True) / loadings.shape[-2]
-        previous = rotations
-        # A pull towards the current rotation stops the plain iteration from cycling.
-        rotations = nearest_orthogonal(gradient + 0.1 * np.abs(gradient).max((-1, -2), keepdims=True) * rotations)
-        if np.abs(rotations - previous).max() < 1e-5:
+        turned = loadings @ rotations
+        squares = turned * turned
+        gram, fourth, odd = turned.mT @ turned, squares.mT @ squares, (squares * turned).mT @ turned
+        lengths, powers = (np.einsum("...kk->...k", moments)[..., None] for moments in (gram, fourth))
+        quartic = powers + powers.mT - 6 * fourth + 4j * (odd - odd.mT)
+        angles = np.triu(np.angle(quartic - (lengths - lengths.mT + 2j * gram) ** 2 / variables), 1) / 4
+        if np.abs(angles).max() < LEAST_ANGLE:
             break
-    return rotations
+        before, height = height, (powers - lengths**2 / variables).sum(-2, keepdims=True)
+        step = np.where(height < before, step / 2, np.minimum(1.1 * step, 1))
+        half = step * (angles.mT - angles) / 2
+        rotations = rotations @ np.linalg.solve(np.eye(size) - half, np.eye(size) + half)  # Cayley's orthogonal matrix
+    return np.broadcast_to(rotations, (*turned.shape[:-2], size, size))
 
 
 def varimax(loadings: Float[np.ndarray, "variable k"], restarts: int = 10) -> Float[np.ndarray, "k k"]:
@@ -56,7 +66,7 @@ def varimax(loadings: Float[np.ndarray, "variable k"], restarts: int = 10) -> Fl
     size = loadings.shape[1]
     if size < 2:
         return np.eye(size)
-    restarts = int(np.clip(1e7 / (loadings.size * size), 1, restarts))
+    restarts = int(np.clip(4e6 / (loadings.size * size), 1, restarts))
     rotations = local_varimax(loadings, random_rotations(np.random.default_rng(0), restarts, size))
     return rotations[np.argmax(varimax_criterion(loadings @ rotations))]
 
