@@ -26,7 +26,9 @@ def studies(rows: int, variables: int) -> bifax.Studies:
 def more_rows() -> dict:
     """The sweeps of two sizes, timed in turn so that the machine's drift falls on both."""
     both = studies(400, 40), studies(4000, 40)
-    fits = [[bifax.fit(bifax.BMSFA(6, 2), data, chains=1, progress=False) for data in both] for _ in range(9)]
+    fits = [
+        [bifax.fit(bifax.BMSFA(6, 2), data, chains=1, draws=1000, progress=False) for data in both] for _ in range(9)
+    ]
     return {
         "ratio": np.median(
             [np.divide(*(common.settings(one)["sampling_seconds"] for one in pair[::-1])) for pair in fits]

@@ -14,8 +14,21 @@ from bifax.errors import BifaxWarning, ConvergenceWarning, InputError, SamplingE
 from bifax.storage import writable_folder
 
 READ_OPTIONS = ("variables", "row_names", "join", "variables_in", "encoding", "delimiter", "decimal", "sheet")
-RUN_OPTIONS = ("chains", "warmup", "draws", "thin", "seed", "method", "scale", "dtype", "device", "progress")
-OUTPUTS = ("fit.nc", "loadings.csv", "specific_loadings.csv", "sharing.csv", "report.html")
+RUN_OPTIONS = (
+    "chains",
+    "warmup",
+    "draws",
+    "thin",
+    "seed",
+    "method",
+    "scale",
+    "dtype",
+    "device",
+    "progress",
+    "rule",
+    "level",
+)
+OUTPUTS = ("fit.nc", "loadings.csv", "specific_loadings.csv", "sharing.csv", "evidence.csv", "report.html")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,13 +59,19 @@ def _parser() -> argparse.ArgumentParser:
     run = common.add_argument_group("inference")
     for name, text in {
         "chains": "default 2",
-        "warmup": "sweeps to discard, usually 1000",
-        "draws": "sweeps after those, usually 1000",
+        "warmup": "sweeps to discard (default: 1000, and more until the chains agree)",
+        "draws": "sweeps after those (default: the same)",
         "thin": "keep one draw in N",
     }.items():
         run.add_argument(f"--{name}", type=int, metavar="N", help=text)
     run.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
     run.add_argument("--method", choices=["gibbs", "nuts", "map", "em"], help="default: the model's own")
+    run.add_argument(
+        "--rule",
+        choices=["evidence", "noise", "variance"],
+        help="which factors are kept (default: evidence, where the model has a test)",
+    )
+    run.add_argument("--level", type=float, metavar="P", help="the chance of any false own factor (default 0.05)")
     run.add_argument("--no-scale", dest="scale", action="store_false", help="do not standardise the variables")
     run.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     run.add_argument("--device", help="cpu or gpu (default: JAX's own)")
@@ -113,12 +132,18 @@ def _fit(arguments: argparse.Namespace) -> int:
     tidy = pd.concat({name: table.stack() for name, table in own.items()}, names=["study"]).rename("loading")
     bifax.write_csv(tidy.reset_index().set_index("study"), out / "specific_loadings.csv")
     bifax.write_csv(table := bifax.sharing(idata), out / "sharing.csv")
+    grounds = bifax.evidence(idata)
+    bifax.write_csv(grounds.assign(studies=grounds["studies"].map("; ".join)), out / "evidence.csv")
     bifax.write_report(idata, out / "report.html", data)
     others, judgement = table.sum(axis=1) - shared.shape[1], bifax.verdict(idata)
-    print(f"{kind.__name__}: {len(data.names)} studies, {data.sizes.sum()} rows, {len(data.variables)} variables")
+    rows = int(idata.constant_data["sizes"].sum())
+    print(f"{kind.__name__}: {len(data.names)} studies, {rows} rows, {len(shared)} variables")
     print(f"Shared factors: {shared.shape[1]}")
     print("Study-specific factors:", ", ".join(f"{name} {count}" for name, count in others.items()))
     print(f"Convergence: {'ok' if judgement.converged else 'NOT CONVERGED'}. {judgement.message}")
+    if grounds["p_value"].notna().any():
+        dropped = int((~grounds["kept"]).sum())
+        print(f"Evidence: {grounds.attrs['test']} Candidates that were not kept: {dropped}.")
     print(f"Wrote {', '.join(OUTPUTS)} to {out}")
     return 130 if idata.attrs["partial"] else 0
 

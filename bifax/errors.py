@@ -16,6 +16,10 @@ class InputError(ValueError):
     """The data, an argument or a file cannot be used. The message names the cause."""
 
 
+class TooLargeError(InputError):
+    """A fit would need more memory than there is, or than its budget allows."""
+
+
 class SamplingError(RuntimeError):
     """A chain reached a state that is not finite, so the run was stopped."""
 
@@ -25,7 +29,7 @@ class BifaxWarning(UserWarning):
 
 
 class DataWarning(BifaxWarning):
-    """bifax made a choice about the input that you should know of."""
+    """The data depart from what the models assume, or bifax made a choice about them that you should know of."""
 
 
 class ConvergenceWarning(BifaxWarning):
@@ -75,6 +79,15 @@ def listing(names: Iterable[Any], most: int = 5) -> str:
     """Quote the first few names for a message."""
     quoted = [repr(str(name)) for name in names]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+
+
+def plural(noun: str, names: Iterable[Any], verb: str = "", most: int = 5) -> str:
+    """A noun, names and a verb that agree in number: "study 'a' lacks", or "studies 'a', 'b' lack"."""
+    names = list(names)
+    if len(names) > 1:
+        noun = noun and (f"{noun[:-1]}ies" if noun.endswith("y") else f"{noun}s")
+        verb = {"is": "are", "has": "have"}.get(verb, verb.removesuffix("s"))
+    return f"{noun} {listing(names, most)} {verb}".strip()
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

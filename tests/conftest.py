@@ -117,5 +117,5 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if model := getattr(item, "callspec", None) and item.callspec.params.get("name"):
             item.add_marker(pytest.mark.xdist_group(model))
-        elif item.module.__name__ in ("test_running", "test_summaries", "test_cli"):
+        elif item.module.__name__ in ("test_running", "test_summaries", "test_cli", "test_verdict"):
             item.add_marker(pytest.mark.xdist_group("bmsfa"))

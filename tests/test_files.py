@@ -45,14 +45,12 @@ def test_any_names_survive(seed, tmp_path):
     assert_round_trip(idata, tmp_path / "fit.nc")
 
 
-@pytest.mark.parametrize("version", sorted(path.name for path in SAVED.glob("v*")))
-def test_fits_of_every_format_version_still_open(name, version):
-    """Never regenerate these files. A new format gets a new folder."""
-    idata, expected = (
-        bifax.load(SAVED / version / f"{name}.nc"),
-        json.loads((SAVED / version / "expected.json").read_text())[name],
-    )
-    rows = bifax.read(SAVED / version / "rows.csv", "study", "x1")
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v*/*.nc")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_fits_of_every_format_version_still_open(path):
+    """Never regenerate these files. A new format gets a new folder, with the models that it changes."""
+    idata, expected = bifax.load(path), json.loads(path.with_name("expected.json").read_text())[path.stem]
+    assert bifax.evidence(idata)["p_value"].dropna().to_dict() == expected.get("p_values", {})
+    rows = bifax.read(path.with_name("rows.csv"), "study", "x1")
     np.testing.assert_allclose(bifax.log_density(idata, rows), expected["log_density"])
     np.testing.assert_allclose(bifax.scores(idata, rows), expected["scores"], atol=1e-9)
     assert {group: sorted(values) for group, values in unpack(idata).items()} == expected["groups"]

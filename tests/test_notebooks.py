@@ -10,7 +10,8 @@ from notebooks.run import FOLDER, execute
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 SHORTEN = """
 import dataclasses
-from bifax import fitting
+from bifax.workflow import fitting, rounds
+rounds.MOST_WORK = 0
 fitting.replace = lambda item, **changes: dataclasses.replace(
     item, **changes | {name: min(changes[name], 40) for name in ("warmup", "draws") if name in changes}
 )

@@ -158,12 +158,12 @@ def put(column, value, rows=slice(None)):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (put("v1", 0.1), "'v1' is constant in study 'a', 'b', 'c'"),
-        (put("v1", 0.1, slice(30, 49)), "'v1' is constant in study 'b'"),
+        (put(["v1", "v2", "v3"], np.nan), "in studies 'a', 'b', 'c'. The same holds for variables 'v2', 'v3'."),
+        (put(["v1", "v2", "v3", "v4"], 0.1), "only 'v0', without the constant or derived variables 'v1'"),
         (put("v3", lambda f: 3 - 2 * f.v1), "'v1' and 'v3' are identical"),
         (put("v1", np.nan, slice(31, 49)), "'v1' has only one observed value in study 'b'"),
         (put("v1", np.nan), "'v1' has no observed value"),
-        (put([f"v{i}" for i in range(5)], np.nan, 33), "Row '33' of study 'b' has no observed value"),
+        (put([f"v{i}" for i in range(5)], np.nan, slice(30, 49)), "Study 'b' has one row or none with a value"),
         (put("v2", np.inf, 55), "'v2' in study 'c' holds 'inf'"),
         (put("v2", "n.d.", 55), "'v2' in study 'c' holds 'n.d.'"),
         (put("age", np.nan, 31), "'age' in study 'b'"),

@@ -232,14 +232,6 @@ def test_counts_sparse_loadings_and_refit():
     }
 
 
-def test_disagreeing_chains_are_reported():
-    groups = unpack(fitted("bmsfa"))
-    groups["posterior"] = groups["posterior"].assign(shared_loadings=lambda p: p["shared_loadings"] * (1 + p["chain"]))
-    judgement = bifax.verdict(pack(groups))
-    assert not judgement.converged and "disagree" in judgement.message and "Try" in judgement.message
-    assert bifax.verdict(fitted("bmsfa")).converged and len(bifax.diagnose(fitted("bmsfa"))) == 60
-
-
 def test_measures():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(9, 2)), rng.normal(size=(9, 3))
@@ -266,7 +258,7 @@ def test_results_go_back_to_anndata():
 
 
 def test_compare_scores_held_out_rows_without_a_leak():
-    from bifax.comparison import _held_out
+    from bifax.workflow.comparison import _held_out
 
     data, models = example().data, {name: MODELS[name] for name in ("stack", "bmsfa")}
     masks = _held_out(data, 3, 0.3, 0)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bifax.data.studies import Studies
-from bifax.errors import InputError, listing
+from bifax.errors import InputError, listing, plural
 
 #: Below this many values, a variable can be constant in a study by chance.
 CHANCE_TIES = 10
@@ -14,42 +14,37 @@ def _refuse(data: Studies, bad: Bool[np.ndarray, "study variable"], problem: str
     if bad.any():
         variables = np.array(data.variables)[bad.any(0)]
         studies = np.array(data.names)[bad[:, np.argmax(bad.any(0))]]
-        others = f" So does {listing(variables[1:])}." if len(variables) > 1 else ""
-        raise InputError(f"Variable {listing(variables[:1])} {problem} in study {listing(studies)}.{others}")
+        rest = variables[1:]
+        others = f" The same holds for {plural('variable', rest)}." if len(rest) else ""
+        raise InputError(f"Variable {listing(variables[:1])} {problem} in {plural('study', studies)}.{others}")
 
 
-def check_rows(data: Studies, measured: Bool[np.ndarray, "study variable"]) -> None:
-    """Each study needs two rows, each row a value, and each variable a study that measured it."""
+def check_observed(data: Studies, counts: Float[np.ndarray, "study variable"]) -> None:
+    """Each study needs two rows, and each variable two values in any study that measured it."""
+    check_sizes(data, [])
+    _refuse(data, (counts == 0) & ~counts.any(0), "has no observed value")
+    _refuse(data, counts == 1, "has only one observed value")
+
+
+def check_sizes(data: Studies, set_aside: list[str]) -> None:
+    """Each study needs two rows, and each categorical covariate two levels."""
     if len(data.variables) < 2:
-        raise InputError(f"Factor analysis needs two variables or more, but there is only {listing(data.variables)}.")
+        left = f"there is only {listing(data.variables)}" if data.variables else "there is none"
+        cause = f", without the constant or derived {plural('variable', set_aside)}" if set_aside else ""
+        raise InputError(f"Factor analysis needs two variables or more, but {left}{cause}.")
     if (few := data.sizes < 2).any():
         raise InputError(
-            f"Study {listing(np.array(data.names)[few])} has one row, which says nothing about covariance. "
-            "Remove it or merge it with another study."
+            f"{plural('Study', np.array(data.names)[few], 'has')} one row or none with a value, which says nothing "
+            "about covariance. Remove such a study, or merge it with another."
         )
-    if (empty := np.isnan(data.values).all(1)).any():
-        study = data.labels[np.argmax(empty)]
-        raise InputError(
-            f"Row {listing(data.rows[empty & (data.labels == study)])} of study {data.names[study]!r} "
-            "has no observed value. Remove it."
-        )
-    _refuse(data, ~measured & ~measured.any(0), "has no observed value")
     for name, levels in data.encoding.items():
         if levels is not None and len(levels) < 2:
-            raise InputError(f"Covariate {name!r} is constant in study {listing(data.names)}. Remove it.")
+            raise InputError(f"Covariate {name!r} is constant in {plural('study', data.names)}. Remove it.")
 
 
-def check_variation(
-    data: Studies,
-    counts: Float[np.ndarray, "study variable"],
-    squares: Float[np.ndarray, "study variable"],
-    means: Float[np.ndarray, "study variable"],
-) -> None:
-    """Each variable must vary in each study that measured it."""
-    _refuse(data, counts == 1, "has only one observed value")
+def check_finite(data: Studies, squares: Float[np.ndarray, "study variable"]) -> None:
+    """The sums of squares must be numbers."""
     _refuse(data, ~np.isfinite(squares), "overflows when squared")
-    constant = np.sqrt(squares / np.maximum(counts, 1)) <= 1e-14 * np.abs(means)
-    _refuse(data, constant & (counts > 0) & (constant.all(0) | (counts >= CHANCE_TIES)), "is constant")
 
 
 def check_distinct(data: Studies, blocks: list[Float[np.ndarray, "row variable"]]) -> None:
@@ -64,8 +59,8 @@ def check_distinct(data: Studies, blocks: list[Float[np.ndarray, "row variable"]
     if same.any():
         first, second = (data.variables[p] for p in sorted(order[np.argmax(same) :][:2]))
         raise InputError(
-            f"Variables {first!r} and {second!r} are identical, up to their units, in study "
-            f"{listing(data.names)}. Keep one of them."
+            f"Variables {first!r} and {second!r} are identical, up to their units, in "
+            f"{plural('study', data.names)}. Keep one of them."
         )
 
 
@@ -80,14 +75,14 @@ def check_design(
     norms = np.sqrt(np.diag(pooled))
     if (flat := norms <= 1e-13 * np.sqrt(data.sizes @ means**2)).any():
         raise InputError(
-            f"Covariate {listing(np.array(names)[flat])} is constant within each study ({listing(data.names)}), "
-            "so the study means already account for it. Remove it."
+            f"{plural('Covariate', np.array(names)[flat], 'is')} constant within each study ({listing(data.names)}). "
+            "The study means already account for such a covariate, so remove it."
         )
     values, vectors = np.linalg.eigh(pooled / np.outer(norms, norms))
     if values[0] < 1e-10:
         raise InputError(
-            f"Covariates {listing(np.array(names)[np.abs(vectors[:, 0]) > 1e-4])} are collinear within study "
-            f"{listing(data.names)}. Remove one of them."
+            f"Covariates {listing(np.array(names)[np.abs(vectors[:, 0]) > 1e-4])} are collinear within "
+            f"{plural('study', data.names)}. Remove one of them."
         )
     singular = np.linalg.eigvalsh(grams / np.outer(norms, norms))[:, 0] < 1e-10
     _refuse(data, data.measured & singular, "is observed in too few rows to separate the covariates' effects")

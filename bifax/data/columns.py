@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bifax.data.covariates import is_numeric
-from bifax.errors import DataWarning, InputError, listing, warn
+from bifax.errors import DataWarning, InputError, listing, plural, warn
 
 IDENTIFIER = re.compile(
     r"(?i:(.*[ _.-])?id|(sample|subject|patient|participant|respondent|person|row|case|record|obs)"
@@ -59,7 +59,7 @@ def find_identifiers(frame: pd.DataFrame, names: Sequence[str], labels: pd.Serie
         found = [n for n in names if n not in fractional and looks_like_identifier(n, frame[n], labels)]
     if named := [name for name in found if name]:
         warn(
-            f"Column {listing(named)} looks like an identifier, so it names the rows and is not fitted. "
+            f"{plural('Column', named, 'looks')} like an identifier. Such a column names the rows and is not fitted. "
             "Confirm with row_names=, or list it in variables= to fit it.",
             DataWarning,
         )
@@ -71,7 +71,7 @@ def study_labels(column: pd.Series) -> pd.Series:
     text = column.astype(str).str.strip()
     absent = (column.isna() | (text == "")).to_numpy()
     if absent.any():
-        raise InputError(f"Row {listing(column.index[absent])} has no study in column {column.name!r}.")
+        raise InputError(f"{plural('Row', column.index[absent], 'has')} no study in column {column.name!r}.")
     return text
 
 

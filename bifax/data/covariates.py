@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bifax.errors import InputError, listing
+from bifax.errors import InputError, listing, plural
 
 #: Each covariate's levels, the first being the baseline. None marks a numeric covariate.
 Encoding: TypeAlias = dict[str, list[str] | None]
@@ -54,7 +54,7 @@ def encode(covariates: pd.DataFrame, encoding: Encoding) -> Float[np.ndarray, "r
         text = column.astype(str).to_numpy(object)
         if unseen := sorted(set(text) - set(levels)):
             raise InputError(
-                f"Covariate {name!r} has the level {listing(unseen)}; the fit knows only {listing(levels)}."
+                f"Covariate {name!r} has the {plural('level', unseen)}; the fit knows only {listing(levels)}."
             )
         columns.append(text[:, None] == np.array(levels[1:], object))
     return np.hstack(columns)

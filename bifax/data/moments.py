@@ -46,3 +46,10 @@ def merge(first: Moments, second: Moments) -> Moments:
     between = np.sqrt(first.size * second.size / size) * gap
     root = compress(np.vstack([first.root, second.root, between]))
     return Moments(size, first.mean + gap * second.size / size, root)
+
+
+def normal_root(rng: np.random.Generator, rows: int, columns: int) -> Float[np.ndarray, "fewer column"]:
+    """A matrix whose cross-product is that of rows x columns standard normals (Bartlett)."""
+    root = np.triu(rng.standard_normal((min(rows, columns), columns)), 1)
+    np.fill_diagonal(root, np.sqrt(rng.chisquare(rows - np.arange(len(root)))))
+    return root

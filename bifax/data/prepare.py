@@ -5,15 +5,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bifax.data import checks
 from bifax.data.covariates import design_names, encode
+from bifax.data.findings import as_message
 from bifax.data.moments import compress, merge, moments_of
+from bifax.data.screening import screen
 from bifax.data.spectrum import Spectrum
 from bifax.data.statistics import Design, LooseRows, Statistics, from_roots, pad
 from bifax.data.studies import Studies
-from bifax.errors import InputError
+from bifax.errors import DataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +123,12 @@ def _squares(study: _Study) -> Float[np.ndarray, " variable"]:
     return np.einsum("rp,rp->p", study.root_y, study.root_y) + (study.counts * study.y**2).sum(0)
 
 
-def _prepare(data: Studies, scale: bool, regress: bool) -> Prepared:
-    measured, design = data.measured, encode(data.covariates, data.encoding)
-    checks.check_rows(data, measured)
+def _prepare(data: Studies, measured: Bool[np.ndarray, "study variable"], scale: bool, regress: bool) -> Prepared:
+    design = encode(data.covariates, data.encoding)
     raw = [_summarise(data, s, design, measured[s]) for s in range(len(data.names))]
     counts = np.stack([study.counts.sum(0) for study in raw])
     squares = np.stack([_squares(study) for study in raw])
-    checks.check_variation(data, counts, squares, np.stack([study.mean_y for study in raw]))
+    checks.check_finite(data, squares)
     checks.check_distinct(data, [block for s in raw for block in (s.root_y, s.y * s.weights[:, None])])
 
     effects, unit_variances, design_scales = _least_squares(data, raw, measured)
@@ -161,7 +162,7 @@ def _prepare(data: Studies, scale: bool, regress: bool) -> Prepared:
 
 
 def prepare(data: "Studies | Prepared", scale: bool = True, regress: bool = True) -> Prepared:
-    """Check that the studies can be fitted, and reduce them to sufficient statistics.
+    """Screen the studies, check that they can be fitted, and reduce them to sufficient statistics.
 
     Args:
         data: The studies. Prepared ones pass through.
@@ -171,11 +172,20 @@ def prepare(data: "Studies | Prepared", scale: bool = True, regress: bool = True
     """
     if isinstance(data, Prepared):
         return data
-    if not isinstance(data, Studies):
-        raise InputError(
-            f"data must be bifax.Studies, not {type(data).__name__}. "
-            "Build it with bifax.read, Studies.from_frame or Studies.from_arrays."
-        )
+    screened = screen(data)
     if (scale, regress) not in data._prepared:
-        data._prepared[scale, regress] = _prepare(data, scale, regress)
+        data._prepared[scale, regress] = _prepare(screened.data, screened.measured, scale, regress)
     return data._prepared[scale, regress]
+
+
+def prepare_for_program(data: "Studies | Prepared", regress: bool = True) -> Prepared:
+    """`prepare`, for a program that is run without `fit`, which would have warned of what is set aside."""
+    if isinstance(data, Studies) and (findings := screen(data).findings):
+        warn(as_message(findings), DataWarning)
+    return prepare(data, regress=regress)
+
+
+def residuals(data: Studies, prepared: Prepared) -> Float[np.ndarray, "row variable"]:
+    """The rows of screened data in the units that a model sees. NaN marks a missing value."""
+    expected = prepared.means[data.labels] + encode(data.covariates, data.encoding) @ prepared.effects
+    return (data.values - expected) / prepared.scales

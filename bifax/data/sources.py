@@ -9,7 +9,7 @@ from scipy import sparse
 
 from bifax.data.columns import as_names, check_present, check_unique
 from bifax.data.moments import Moments
-from bifax.errors import InputError, check_count, listing
+from bifax.errors import InputError, check_count, listing, plural
 
 
 def by_study(items: Any, what: str, names: Sequence[str] | None = None) -> dict[str, Any]:
@@ -70,7 +70,7 @@ def stack_tables(studies: Any, covariates: Any, variables: Any) -> tuple[pd.Data
     if len(set(widths.values())) > 1 and not all(isinstance(t, pd.DataFrame) for t in tables.values()):
         raise InputError(f"The studies differ in their numbers of columns ({widths}). Name them in DataFrames.")
     if empty := [name for name, frame in frames.items() if not len(frame)]:
-        raise InputError(f"Study {listing(empty)} has no rows.")
+        raise InputError(f"{plural('Study', empty, 'has')} no rows.")
     adjusted: dict[str, None] = {}
     for name, table in ({} if covariates is None else by_study(covariates, "covariates", list(frames))).items():
         extra, own = _as_frame(table, name, (), "x"), frames[name]
@@ -126,7 +126,7 @@ def _covariance_root(name: str, covariance: np.ndarray, size: int, variables: li
     if (bad := ~np.isfinite(covariance).all(0) | (variances <= 0)).any():
         raise InputError(
             f"The covariance of study {name!r} needs finite entries and a positive variance "
-            f"for variable {listing(np.array(variables)[bad])}."
+            f"for {plural('variable', np.array(variables)[bad])}."
         )
     scales = np.sqrt(variances)
     correlation = covariance / np.outer(scales, scales)
@@ -158,7 +158,7 @@ def covariance_moments(
         chosen = chosen or as_names(variables) or list(frame.columns)
         check_unique(chosen, "variable names")
         if differing := set(chosen) - set(frame.columns) or (not variables and set(frame.columns) - set(chosen)):
-            raise InputError(f"Study {name!r} and the others differ in variable {listing(sorted(differing))}.")
+            raise InputError(f"Study {name!r} and the others differ in {plural('variable', sorted(differing))}.")
         rows = frame.index.astype(str)
         frame = frame.set_axis(rows if set(rows) == set(frame.columns) else frame.columns)
         size = check_count(f"The size of study {name!r}", counts[name], 2)

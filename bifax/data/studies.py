@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from bifax.data import columns, sources
 from bifax.data.covariates import Encoding, learn_encoding
 from bifax.data.moments import Moments
-from bifax.errors import DataWarning, InputError, check_choice, listing, warn
+from bifax.errors import DataWarning, InputError, check_choice, listing, plural, warn
 
 Join: TypeAlias = Literal["inner", "outer"] | None
 Names: TypeAlias = Sequence[str] | str | None
@@ -96,7 +96,7 @@ class Studies:
         self.require_rows("Selecting variables")
         positions = pd.Index(self.variables).get_indexer(columns.as_names(variables))
         if (positions < 0).any():
-            raise InputError(f"There is no variable {listing(np.asarray(variables)[positions < 0])}.")
+            raise InputError(f"The data have no {plural('variable', np.asarray(variables)[positions < 0])}.")
         names = tuple(self.variables[p] for p in positions)
         return replace(self, variables=names, values=self.values[:, positions])
 
@@ -155,7 +155,9 @@ class Studies:
             columns.check_present(frame, names, role)
         used = [name for names in roles.values() for name in names]
         if len(set(used)) < len(used):
-            raise InputError(f"Column {listing({n for n in used if used.count(n) > 1})} is given two roles.")
+            raise InputError(
+                f"{plural('Column', sorted({n for n in used if used.count(n) > 1}), 'is')} given two roles."
+            )
         labels = columns.study_labels(frame[study])
         if variables is None:
             others = [name for name in frame.columns if name not in used]
@@ -180,7 +182,7 @@ class Studies:
         if join is None and partial.any():
             lacking = np.array(self.names)[~measured[:, partial].all(1)]
             warn(
-                f"Study {listing(lacking)} lacks variable {listing(np.array(self.variables)[partial])}. "
+                f"{plural('Study', lacking, 'lacks')} {plural('variable', np.array(self.variables)[partial])}. "
                 "Variables were matched by name and all were kept (join='outer'); join='inner' drops these.",
                 DataWarning,
             )

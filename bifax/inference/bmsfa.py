@@ -19,4 +19,4 @@ def build(model: BMSFA, data: Prepared, batched: bool = False) -> FactorGibbs:
     )
 
 
-RECIPE = Recipe(build)
+RECIPE = Recipe(build, tested=True)

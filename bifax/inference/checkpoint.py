@@ -15,8 +15,22 @@ from bifax.errors import InputError, listing
 from bifax.inference.settings import Settings, describe
 from bifax.storage import atomic, writable_folder
 
-MANIFEST = "checkpoint.json"
+MANIFEST, LAYOUT = "checkpoint.json", 2
 BINDING = ("method", "chains", "warmup", "draws", "thin", "seed", "dtype", "vectorized", "memory_budget")
+
+
+def _manifest(path: str | os.PathLike) -> dict[str, Any] | None:
+    if not (file := Path(path).expanduser() / MANIFEST).exists():
+        return None
+    try:
+        return dict(json.loads(file.read_text()))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The checkpoint {str(path)!r} is damaged. Delete it to start again.") from error
+
+
+def is_single_run(path: str | os.PathLike | None) -> bool:
+    """Whether this is a checkpoint of layout 1: one run, of unscreened data, by kernels that make no trajectories."""
+    return path is not None and (_manifest(path) or {}).get("layout") == 1
 
 
 def claim(path: str | os.PathLike, model: Any, data: Prepared, settings: Settings) -> Path:
@@ -24,14 +38,10 @@ def claim(path: str | os.PathLike, model: Any, data: Prepared, settings: Setting
     digest = hashlib.sha256(repr((data.names, data.variables)).encode())
     for array in jax.tree.leaves((data.stats, data.means, data.scales)):
         digest.update(np.ascontiguousarray(array).tobytes())
-    wanted = {"data": digest.hexdigest(), "model": describe(model), "layout": 1}
+    wanted = {"data": digest.hexdigest(), "model": describe(model), "layout": 1 if is_single_run(path) else LAYOUT}
     wanted |= {name: getattr(settings, name) for name in BINDING}
     folder = Path(path).expanduser()
-    if (folder / MANIFEST).exists():
-        try:
-            found = json.loads((folder / MANIFEST).read_text())
-        except ValueError as error:
-            raise InputError(f"The checkpoint {str(path)!r} is damaged. Delete it to start again.") from error
+    if (found := _manifest(path)) is not None:
         if differing := [name for name in wanted if found.get(name) != wanted[name]]:
             raise InputError(
                 f"The checkpoint {str(path)!r} was made with other data or settings: it differs in "

@@ -107,6 +107,9 @@ class FactorGibbs(Kernel):
         tuning = glide.initial_tuning(factors.shared.shape[1]) if self.glides else None
         return GibbsState(factors, shared, specific, missing.initial_imputation(problem.stats), tuning)
 
+    def continued(self, states: Any) -> Any:
+        return states._replace(tuning=glide.in_every_sweep(states.tuning)) if self.glides else states
+
     def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
         studies, variables = problem.stats.measured.shape
         factors = Factors(jnp.zeros((0, variables)), jnp.zeros((studies, 0, variables)), sites["noise_variance"])

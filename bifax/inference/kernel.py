@@ -48,6 +48,10 @@ class Kernel:
         """A starting state, made on the host."""
         raise NotImplementedError
 
+    def continued(self, states: Any) -> Any:
+        """The states from which chains go on once they have been found to disagree."""
+        return states
+
     def from_sites(self, sites: Sites, problem: Any) -> Any:
         """The state that matches the latent sites of the model's NumPyro program."""
         raise NotImplementedError

@@ -75,6 +75,7 @@ class Harvest:
     kept: int = 0
     snapshot_sums: Any = None
     snapshots: Any = None
+    states: Any = None
     seconds: float = 0.0
     compile_seconds: float = 0.0
 
@@ -120,11 +121,15 @@ class _Run:
     def __init__(self, lane: Lane, allocate: Callable[..., Any]) -> None:
         self.lane, self.harvest, self.done = lane, Harvest(), 0
         settings, kernel = lane.settings, lane.kernel
-        starts = [kernel.init(lane.problem, lane.data, settings.rng(lane.stage, chain, 0)) for chain in lane.chains]
+        if (states := settings.starts.get(lane.chains)) is not None:
+            states, self.done = kernel.continued(states), settings.warmup
+        else:
+            starts = [kernel.init(lane.problem, lane.data, settings.rng(lane.stage, chain, 0)) for chain in lane.chains]
+            states = jax.tree.map(lambda *leaves: np.stack(leaves), *starts)
         words = np.stack(
             [settings.rng(lane.stage, chain, 1).integers(2**32, size=2, dtype=np.uint32) for chain in lane.chains]
         )
-        self.states = to_device(jax.tree.map(lambda *leaves: np.stack(leaves), *starts))
+        self.states = to_device(states)
         self.words, self.problem = to_device((words, lane.problem))
         began = time.perf_counter()
         self.program = compiled(advance, (kernel, lane.plan.block), *self._arguments(0, 0))
@@ -146,7 +151,9 @@ class _Run:
 
     def _file(self, name: str) -> Any:
         chains = "-".join(map(str, self.lane.chains))
-        return self.lane.settings.checkpoint / f"stage{self.lane.stage}-chain{chains}-{name}.npz"
+        return (
+            self.lane.settings.checkpoint / f"{self.lane.settings.label}stage{self.lane.stage}-chain{chains}-{name}.npz"
+        )
 
     def _save(self) -> None:
         """Draws go first, so that a state never refers to a part that is not there."""
@@ -224,4 +231,5 @@ class _Run:
                 self._save()
                 saved = time.perf_counter()
                 patience = max(CHECKPOINT_SECONDS, 20 * (saved - now))
+        self.harvest.states = jax.device_get(self.states)
         return self.harvest

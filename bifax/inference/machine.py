@@ -4,7 +4,7 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -93,12 +93,22 @@ def computing(dtype: str, device: tuple[str, int]) -> Iterator[None]:
 
 @cache
 def _quick_options() -> dict[str, Any]:
-    """Options that halve the time to compile small programs on a CPU, if this XLA has them."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
+    """Options for small programs on a CPU, of those that this XLA has.
+
+    The first halves the time to compile. The others keep a program on its own thread: its operations are too small to
+    gain from XLA's pool, for which the chains would compete.
+    """
+    names = (
+        "xla_cpu_use_fusion_emitters",
+        "xla_cpu_multi_thread_eigen",
+        "xla_cpu_enable_concurrency_optimized_scheduler",
+    )
+    options: dict[str, Any] = {}
+    probe = jax.jit(lambda: 0).lower()
+    for name in names:
+        with suppress(jax.errors.JaxRuntimeError):
+            probe.compile({name: False})
+            options[name] = False
     return options
 
 

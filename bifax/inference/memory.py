@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
-from bifax.errors import InputError
+from bifax.errors import TooLargeError
 from bifax.inference.kernel import Footprint
 from bifax.inference.settings import Settings
 
@@ -51,7 +51,7 @@ def check_memory(draws: float, working: float) -> None:
             if draws > working
             else "Use fewer factors, chains or variables, or dtype='float32'."
         )
-        raise InputError(
+        raise TooLargeError(
             f"This fit needs about {needed / 1e9:.1f} GB ({draws / 1e9:.1f} GB of draws, {working / 1e9:.1f} GB "
             f"to compute), but {free / 1e9:.1f} GB is available. {advice}"
         )
@@ -65,7 +65,7 @@ def plan_run(footprint: Footprint, settings: Settings) -> Plan:
     # Three running means are kept besides the stored snapshots.
     affordable = int((budget - snapshot * (3 + chains * stored)) / (chains * draw))
     if settings.thin is None and affordable < min(4, settings.draws):
-        raise InputError(
+        raise TooLargeError(
             f"memory_budget={settings.memory_budget:g} bytes cannot hold four draws per chain of {draw / 1e6:.3g} MB "
             "each. Raise it, or use fewer factors or chains."
         )

@@ -2,8 +2,11 @@
 
 import importlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
 
 from bifax.data.prepare import Prepared
 from bifax.inference.gibbs import FactorGibbs
@@ -17,20 +20,42 @@ from bifax.models.base import Model, size_mask
 
 
 @dataclass(frozen=True)
+class Choice:
+    """The model that is fitted in the end. For Tetris, `search` is the run that chose its sharing matrix."""
+
+    model: Any
+    search: Result | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
 class Recipe:
     """The ways to fit a model.
 
     Attributes:
         build: Makes the model's kernel from (resolved model, data, whether on an accelerator).
         methods: The values of `method` that it takes. The first is the default.
+        tested: Whether a factor that some study lacks needs evidence that the studies differ.
     """
 
     build: Callable[[Any, Prepared, bool], Any]
     methods: tuple[str, ...] = ("gibbs", "nuts", "map")
+    tested: bool = False
 
     def sweeps(self, data: Prepared) -> int:
         """The default of both `warmup` and `draws`, for the model's own sampler."""
         return Settings.draws
+
+    def choose(self, model: Any, data: Prepared, settings: Settings) -> Choice:
+        """Settle whatever must be fixed before the main run."""
+        return Choice(model)
+
+    def revised(self, choice: Choice, unsupported: Bool[np.ndarray, " specific"], data: Prepared) -> Choice | None:
+        """Another choice, if columns that the evidence does not support cannot simply be left out of the tables."""
+        return None
+
+    def complete(self, choice: Choice, data: Prepared, settings: Settings) -> Result:
+        """Fit what was chosen."""
+        return self.infer(choice.model, data, settings)
 
     def infer(self, model: Any, data: Prepared, settings: Settings) -> Result:
         """Fit a resolved model. A model with more to do before or after overrides this."""
@@ -42,6 +67,8 @@ class Recipe:
 
     def run(self, kernel: Kernel, model: Any, data: Prepared, settings: Settings, stage: int = 0) -> Result:
         """Run the chosen method."""
+        if isinstance(kernel, FactorGibbs) and not (settings.glides and settings.method == "gibbs"):
+            kernel = replace(kernel, glides=False)
         if settings.method == "map":
             return find_mode(kernel, data, settings)
         if settings.method == "nuts":

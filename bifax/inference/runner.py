@@ -112,7 +112,8 @@ def sample(kernel: Kernel, data: Prepared, settings: Settings, stage: int = 0, l
     `stage` separates the random streams and the checkpoint files of a fit that samples more than once.
     """
     problem = kernel.arrange(data)
-    plan, local = plan_run(kernel.footprint(problem), settings), replace(settings, executor=None)
+    footprint = kernel.footprint(problem)
+    plan, local = plan_run(footprint, settings), replace(settings, executor=None)
     lanes = [
         Lane(kernel, problem, data, local, plan, stage, chains, settings.devices[i % len(settings.devices)])
         for i, chains in enumerate(_groups(settings))
@@ -138,7 +139,8 @@ def sample(kernel: Kernel, data: Prepared, settings: Settings, stage: int = 0, l
         "sampling_seconds": max(harvest.seconds for harvest in harvests),
         "compile_seconds": max(harvest.compile_seconds for harvest in harvests),
     }
-    result = Result(draws, statistics, facts=facts)
+    ends = {lane.chains: harvest.states for lane, harvest in zip(lanes, harvests, strict=True)}
+    result = Result(draws, statistics, facts=facts, ends=ends, work=footprint.working)
     if plan.snapshot_every:
         _gather_snapshots(result, lanes, harvests, kept)
     return result

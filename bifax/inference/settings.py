@@ -19,7 +19,14 @@ Labelled: TypeAlias = tuple[tuple[str, ...], np.ndarray]
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked arguments of `fit`. `devices` are (platform, position) pairs, which can be pickled."""
+    """The checked arguments of `fit`, and where this run stands among its rounds.
+
+    Attributes:
+        devices: (platform, position) pairs, which can be pickled.
+        starts: The state of each lane, by its chains, after `warmup` sweeps that an earlier round made.
+        label: Begins the names of this round's checkpoint files.
+        glides: False when resuming a checkpoint whose states have no tuning for trajectories.
+    """
 
     method: str = "gibbs"
     chains: int = 2
@@ -37,6 +44,9 @@ class Settings:
     progress: bool = False
     checkpoint: Any = None
     executor: Executor | None = None
+    starts: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    label: str = ""
+    glides: bool = True
 
     @property
     def accelerated(self) -> bool:
@@ -60,6 +70,8 @@ class Result:
         allowed: Study x specific factor: the columns that each study has.
         groups: Further groups of the output, in the data's units.
         facts: Scalars for the output's settings.
+        ends: The last state of each lane, by its chains. Empty for a point estimate.
+        work: How many numbers one sweep works on.
     """
 
     draws: dict[str, np.ndarray]
@@ -69,6 +81,8 @@ class Result:
     allowed: np.ndarray | None = None
     groups: dict[str, dict[str, Labelled]] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
+    ends: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    work: int = 1
 
 
 def describe(value: Any) -> Any:

@@ -19,7 +19,7 @@ from bifax.inference.kernel import Footprint, Problem, Sites
 from bifax.inference.parameters import Factors
 from bifax.inference.recipe import Recipe
 from bifax.inference.search.blocks import two_blocks
-from bifax.inference.steps import ridges, rotation
+from bifax.inference.steps import glide, ridges, rotation
 from bifax.inference.steps.hmc import HMCInfo, Tuning, hmc_step, initial_tuning
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.scores import ScoreMoments, draw_moments
@@ -186,7 +186,7 @@ def build(model: SUFA, data: Prepared, batched: bool = False) -> FactorGibbs:
     return (
         SUFAKernel(*parts, batched=batched, scale=model.subspace_scale)
         if any(model.specific)
-        else FactorGibbs(*parts, batched=batched)
+        else FactorGibbs(*parts, batched=batched, glides=glide.suits(data))
     )
 
 
@@ -198,4 +198,4 @@ class SUFARecipe(Recipe):
         return 2500 if len(data.variables) <= rotation.MOST_VARIABLES else super().sweeps(data)
 
 
-RECIPE = SUFARecipe(build, ("gibbs", "nuts"))
+RECIPE = SUFARecipe(build, ("gibbs", "nuts"), tested=True)

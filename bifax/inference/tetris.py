@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from bifax.errors import InputError
 from bifax.inference.gibbs import FactorGibbs, GibbsState, hmc_statistics
 from bifax.inference.kernel import Footprint, Problem, Sites
 from bifax.inference.parameters import Factors
-from bifax.inference.recipe import Recipe
+from bifax.inference.recipe import Choice, Recipe
 from bifax.inference.runner import sample
 from bifax.inference.search import consensus
 from bifax.inference.search.blocks import padded
@@ -28,6 +28,7 @@ from bifax.inference.steps import glide
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.sharing import Columns, flip_entries, jump
 from bifax.inference.steps.shrinkage import prior_step
+from bifax.models.base import capacity
 from bifax.models.tetris import Tetris
 
 JUMPS = ("births", "deaths", "splits", "merges")
@@ -155,6 +156,12 @@ def build(model: Tetris, data: Prepared, batched: bool = False) -> FactorGibbs:
     return FixedTetris(*parts, batched=batched, glides=glide.suits(data), sharing=tuple(model.sharing))
 
 
+def _fixed(model: Tetris, sharing: Bool[np.ndarray, "study factor"], search: Result, data: Prepared) -> Choice:
+    """The model with this sharing matrix. With no factor at all, one idle column keeps the shapes of the output."""
+    sharing = sharing if sharing.size else np.ones((len(sharing), 1), bool)
+    return Choice(Tetris(sharing=sharing, prior=model.prior, noise_prior=model.noise_prior).resolve(data), search)
+
+
 class TetrisRecipe(Recipe):
     """The paper's three steps. A known sharing matrix skips the first two."""
 
@@ -162,45 +169,56 @@ class TetrisRecipe(Recipe):
         """With many variables the matrix hardly leaves its start, and each sweep is dear, so the chains are shorter."""
         return super().sweeps(data) if len(data.variables) <= 500 else 400
 
-    def infer(self, model: Any, data: Prepared, settings: Settings) -> Result:
+    def choose(self, model: Tetris, data: Prepared, settings: Settings) -> Choice:
         if model.sharing is not None:
-            return self.refit(model, data, settings)
+            return Choice(model)
         if settings.method != "gibbs":
             raise InputError(
                 f"Tetris's sharing matrix is discrete, so method={settings.method!r} needs Tetris(sharing=...)."
             )
         first = sample(build(model, data, settings.accelerated), data, settings, 0, "Tetris: sharing")
         draws = (first.draws["sharing"] > 0) & (first.draws["strength"] > 1)[:, :, None]
-        pooled = draws.reshape(-1, *draws.shape[2:])
-        chosen = consensus.choose(pooled)
-        # With no factor at all, one idle column keeps the shapes of the output.
-        fixed = Tetris(
-            sharing=chosen if chosen.size else np.ones((len(chosen), 1)),
-            prior=model.prior,
-            noise_prior=model.noise_prior,
-        )
-        if first.facts["partial"]:  # Ctrl-C asked for a quick end
-            settings = replace(settings, warmup=50, draws=50, thin=None, checkpoint=None)
-        result = self.refit(fixed.resolve(data), data, settings)
-        patterns = [consensus.choose(chain) for chain in draws]
-        result.facts |= {
-            "partial": first.facts["partial"] or result.facts["partial"],
+        chosen = consensus.choose(draws.reshape(-1, *draws.shape[2:]))
+        pairs = combinations([consensus.choose(chain) for chain in draws], 2)
+        facts = {
             "factors_chosen": chosen.shape[1],
-            "chain_pattern_distance": max(
-                (consensus.matched(*pair)[1] for pair in combinations(patterns, 2)), default=0
-            ),
+            "chain_pattern_distance": max((consensus.matched(*pair)[1] for pair in pairs), default=0),
         }
-        for name in ("sampling_seconds", "compile_seconds"):
-            result.facts[name] += first.facts[name]
+        return _fixed(model, chosen, replace(first, draws={"sharing": draws}, facts=first.facts | facts), data)
+
+    def revised(self, choice: Choice, unsupported: Bool[np.ndarray, " specific"], data: Prepared) -> Choice | None:
+        """A factor that cannot be shown to be absent anywhere becomes shared."""
+        if choice.search is None or not unsupported.any():
+            return None
+        sharing = np.array(choice.model.sharing)
+        sharing[:, np.flatnonzero(~sharing.all(0))[unsupported]] = True
+        spare = max(0, sharing.all(0).sum() - capacity(data))  # shared columns beyond these would add nothing
+        facts = choice.search.facts | {
+            "made_shared": choice.search.facts.get("made_shared", 0) + int(unsupported.sum())
+        }
+        return _fixed(choice.model, consensus.canonical(sharing)[:, spare:], replace(choice.search, facts=facts), data)
+
+    def complete(self, choice: Choice, data: Prepared, settings: Settings) -> Result:
+        if (search := choice.search) is None:
+            return self.infer(choice.model, data, settings)
+        if search.facts["partial"]:  # Ctrl-C asked for a quick end
+            settings = replace(settings, warmup=50, draws=50, thin=None, checkpoint=None)
+        result, draws = self.infer(choice.model, data, settings), search.draws["sharing"]
+        result.facts = search.facts | result.facts | {"partial": search.facts["partial"] or result.facts["partial"]}
+        if not settings.starts and "made_shared" not in search.facts:  # later rounds do not repeat the search
+            for name in ("sampling_seconds", "compile_seconds"):
+                result.facts[name] += search.facts[name]
+        chosen = np.array(choice.model.sharing)[:, : search.facts["factors_chosen"]]
+        probability = consensus.entry_probabilities(draws.reshape(-1, *draws.shape[2:]), chosen)
         result.groups["sharing_search"] = {
             "sharing": (("chain", "draw", "study", "column"), draws),
             "chosen": (("study", "factor"), chosen),
-            "probability": (("study", "factor"), consensus.entry_probabilities(pooled, chosen)),
-            **{name: (("chain", "draw"), values) for name, values in first.sample_stats.items()},
+            "probability": (("study", "factor"), probability),
+            **{name: (("chain", "draw"), values) for name, values in search.sample_stats.items()},
         }
         return result
 
-    def refit(self, model: Tetris, data: Prepared, settings: Settings) -> Result:
+    def infer(self, model: Tetris, data: Prepared, settings: Settings) -> Result:
         """Fit with the sharing matrix fixed, and split the factors into the standard sites."""
         result = self.run(build(model, data, settings.accelerated), model, data, settings, stage=1)
         sharing, loadings = np.array(model.sharing), result.draws.pop("shared_loadings")
@@ -216,4 +234,4 @@ class TetrisRecipe(Recipe):
         return result
 
 
-RECIPE = TetrisRecipe(build)
+RECIPE = TetrisRecipe(build, tested=True)

@@ -13,10 +13,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float
 from numpyro import handlers
 
-from bifax.data.prepare import Prepared, prepare
+from bifax.data.prepare import Prepared, prepare_for_program
 from bifax.data.sources import by_study
 from bifax.data.studies import Studies
-from bifax.errors import InputError, check_count, listing
+from bifax.errors import InputError, check_count, listing, plural
 from bifax.models.priors import Prior
 
 #: One number for all studies, a list in the order of the studies, or a mapping from their names.
@@ -44,7 +44,7 @@ class Model:
 
     def __call__(self, data: Studies | Prepared, observed: bool = True) -> None:
         """Run the program on standardised data. `observed=False` draws new rows, as `y_<study>`."""
-        prepared = prepare(data, regress=not self.fits_means)
+        prepared = prepare_for_program(data, regress=not self.fits_means)
         self.resolve(prepared).program(prepared, observed)
 
     def resolve(self, data: Prepared) -> Self:
@@ -125,7 +125,7 @@ def check_capacity(name: str, size: int, data: Prepared) -> None:
     if size > capacity(data):
         raise InputError(
             f"{name}={size} is more factors than the data can hold: {len(data.variables)} variables and "
-            f"{data.sizes.sum()} rows in study {listing(data.names)} allow at most {capacity(data)}."
+            f"{data.sizes.sum()} rows in {plural('study', data.names)} allow at most {capacity(data)}."
         )
 
 
@@ -135,8 +135,8 @@ def require_all_variables(model: Model, data: Prepared, reason: str) -> None:
         study = int(np.argmax(lacking.any(1)))
         raise InputError(
             f"{type(model).__name__} needs every variable in every study, because {reason}. Study "
-            f"{data.names[study]!r} lacks {listing(np.array(data.variables)[lacking[study]])}. "
-            "Use join='inner', or BMSFA."
+            f"{data.names[study]!r} lacks {listing(np.array(data.variables)[lacking[study]])}, through gaps or a "
+            "constant value. Leave such variables out (join='inner' drops the gaps), or use BMSFA."
         )
 
 

@@ -10,7 +10,7 @@ from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, 
 from bifax.models.likelihood import observe
 from bifax.models.priors import MGPS, Prior, sized
 
-#: The largest default bounds when the factors fade into the noise. With more, chains settle on different splits.
+#: The largest bounds that `resolve` chooses when the factors fade into the noise. `fit` then fits them to the evidence.
 FADING_SHARED, FADING_SPECIFIC = 20, 4
 
 

@@ -8,7 +8,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from bifax.data.prepare import Prepared, prepare
+from bifax.data.prepare import Prepared, prepare_for_program
 from bifax.data.statistics import Statistics, Tensor
 from bifax.data.studies import Studies
 from bifax.models.linalg import inverse_root
@@ -126,7 +126,7 @@ def observe(
         noise_variance: Studies x variables, or one value per variable.
         observed: False draws new rows, as the sites `y_<study>`, for prior predictive checks.
     """
-    data = prepare(data)
+    data = prepare_for_program(data)
     loadings = join_blocks(len(data.names), shared_loadings, specific_loadings)
     noise_variance = jnp.broadcast_to(noise_variance, data.shape)
     if observed:

@@ -11,43 +11,30 @@ import xarray as xr
 from jaxtyping import Bool, Float
 from scipy.optimize import linear_sum_assignment
 
-from bifax.data.spectrum import noise_cut, noise_edge
-from bifax.errors import check_choice
+from bifax.errors import InputError, check_choice
 from bifax.postprocess.container import InferenceData, pack, unpack
+from bifax.postprocess.counting import RULES, Block, Yardstick, blocks_of, check_level
 from bifax.postprocess.view import Fit, batches
 from bifax.rotations import local_varimax, nearest_orthogonal, varimax
 
 METHODS = ("procrustes", "spectral", "varimax", "matchalign")
-RULES = ("noise", "variance")
 PILOT_DRAWS = 100
 
 
-class Yardstick(NamedTuple):
-    """What a block's factors are counted against.
+class Counted(NamedTuple):
+    """The columns of a block once it is turned.
 
     Attributes:
-        noise: The noise variances.
-        cut: The least eigenvalue of loadings' Psi^-1 loadings. None keeps every factor.
-        within: Loadings that count as part of the noise.
+        rotations: The rotation of each draw.
+        kept: Whether tables and plots show the column.
+        candidate: Whether it stands above the noise.
+        p_values: Those of the candidates that were tested, and 1 for other columns.
     """
 
-    noise: Float[np.ndarray, " variable"]
-    cut: float | None
-    within: Float[np.ndarray, "variable other"] | None = None
-
-    def gram(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, "factor factor"]:
-        """loadings' (Psi + within within')^-1 loadings."""
-        weighted = loadings.T / self.noise
-        if self.within is None:
-            return weighted @ loadings
-        inner = np.eye(self.within.shape[1]) + self.within.T / self.noise @ self.within
-        cross = weighted @ self.within
-        return weighted @ loadings - cross @ np.linalg.solve(inner, cross.T)
-
-    def strengths(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
-        """The diagonal of `gram`, with the largest term cut to the next: a factor of one variable is just its noise."""
-        second, largest = np.sort(loadings**2 / self.noise[:, None], 0)[-2:]
-        return np.diag(self.gram(loadings)) - (largest - second) * (self.within is None)
+    rotations: Float[np.ndarray, "draw factor factor"]
+    kept: Bool[np.ndarray, " factor"]
+    candidate: Bool[np.ndarray, " factor"]
+    p_values: Float[np.ndarray, " factor"]
 
 
 def _turn(draws: np.ndarray, rotations: np.ndarray) -> None:
@@ -105,125 +92,153 @@ def _ordering(mean: Float[np.ndarray, "variable factor"], keys: tuple[np.ndarray
     return np.diag(np.where(largest < 0, -1.0, 1.0))[:, np.lexsort(keys)]
 
 
-def align_block(
+def simplest(loadings: Float[np.ndarray, "variable factor"], method: str) -> Float[np.ndarray, "variable factor"]:
+    """Turn standardised loadings to their principal axes, and unless the method is "spectral", on to varimax."""
+    loadings = loadings @ np.linalg.eigh(loadings.T @ loadings)[1]
+    return loadings if method == "spectral" else loadings @ varimax(loadings)
+
+
+def _candidates(
     draws: Float[np.ndarray, "draw variable factor"],
-    scales: Float[np.ndarray, " variable"],
+    scales: Float[np.ndarray, "variable 1"],
     yardstick: Yardstick,
-    method: str,
     rule: str,
-) -> tuple[Float[np.ndarray, "draw factor factor"], int]:
-    """The rotation of each draw, and the number of factors to keep. These come first, by variance."""
-    scales, size = scales[:, None], draws.shape[2]
-    chosen = (
-        np.linspace(0, len(draws) - 1, min(len(draws), PILOT_DRAWS, max(5, 20_000_000 // draws[0].size)))
-        .round()
-        .astype(int)
-    )
-    pilot = draws[chosen] / scales
+) -> tuple[Float[np.ndarray, "variable factor"], int]:
+    """The standardised mean loadings, strongest first, and how many of them stand above the yardstick."""
+    size = min(len(draws), PILOT_DRAWS, max(5, 20_000_000 // draws[0].size))
+    pilot = draws[np.linspace(0, len(draws) - 1, size).round().astype(int)] / scales
     reference = _reference(pilot)
     values, vectors = np.linalg.eigh(
         reference.T @ reference if rule == "variance" else yardstick.gram(reference * scales)
     )
-    reference = reference @ vectors
-    if rule == "noise":
+    reference, cut = reference @ vectors, yardstick.cut
+    if rule != "variance":
         values = yardstick.strengths(reference * scales)
-    reference = reference[:, np.argsort(-values)]
-    count = size
-    if yardstick.cut is not None:
-        count = int((values > (0.05 * (pilot**2).sum() / len(pilot) if rule == "variance" else yardstick.cut)).sum())
-    kept = reference[:, :count]
-    kept[:] = kept @ np.linalg.eigh(kept.T @ kept)[1]
-    if method != "spectral":
-        kept[:] = kept @ varimax(kept)
+    elif cut is not None:
+        cut = 0.05 * (pilot**2).sum() / len(pilot)
+    return reference[:, np.argsort(-values)], len(values) if cut is None else int((values > cut).sum())
+
+
+class Count(NamedTuple):
+    """Standardised mean loadings, turned so that the `supported` factors lead the `candidates`."""
+
+    reference: Float[np.ndarray, "variable factor"]
+    candidates: int
+    supported: int
+    p_values: Float[np.ndarray, " factor"]
+
+
+def count_block(draws: Float[np.ndarray, "draw variable factor"], fit: Fit, block: Block) -> Count:
+    """Count a block's factors by the fit's rule."""
+    scales, p_values = fit.scales[:, None], np.ones(draws.shape[2])
+    reference, candidates = _candidates(draws, scales, block.yardstick, fit.rule)
+    if not (block.test and candidates and fit.rule == "evidence"):
+        return Count(reference, candidates, candidates, p_values)
+    turn, p_values[:candidates] = block.test.ordered(reference[:, :candidates] * scales)
+    reference[:, :candidates] = reference[:, :candidates] @ turn
+    return Count(reference, candidates, int((p_values <= fit.settings["level"]).sum()), p_values)
+
+
+def align_block(draws: Float[np.ndarray, "draw variable factor"], fit: Fit, block: Block, method: str) -> Counted:
+    """Count a block's factors, and find each draw's rotation. The kept factors come first, by variance."""
+    reference, candidates, count, p_values = count_block(draws, fit, block)
+    scales, columns = fit.scales[:, None], np.arange(draws.shape[2])
+    reference[:, :count] = simplest(reference[:, :count], method)
+    if block.test:
+        p_values[:count] = block.test.p_values(reference[:, :count] * scales)
+    kept = p_values <= fit.settings["level"] if block.test and fit.rule == "evidence" else columns < count
     rotations = _procrustes(draws, reference / scales)
     if method in ("varimax", "matchalign") and count > 1:
         rotations[..., :count] = rotations[..., :count] @ _varimax_each(
-            draws @ rotations[..., :count], scales, kept, method == "matchalign"
+            draws @ rotations[..., :count], scales, reference[:, :count], method == "matchalign"
         )
     mean = sum((draws[part] @ rotations[part]).sum(0) for part in batches(len(draws), draws[0].size)) / scales
-    return rotations @ _ordering(mean, (-(mean**2).sum(0), np.arange(size) >= count)), count
+    ordering = _ordering(mean, (-(mean**2).sum(0), columns >= candidates, ~kept))
+    order = np.abs(ordering).argmax(0)
+    kept |= block.yardstick.cut is None  # a sharing matrix keeps all of its factors
+    return Counted(rotations @ ordering, kept[order], order < candidates, p_values[order])
 
 
-def _order_sparse(fit: Fit, yardstick: Yardstick) -> tuple[np.ndarray, int]:
+def _order_sparse(fit: Fit, yardstick: Yardstick) -> tuple[np.ndarray, Bool[np.ndarray, " factor"]]:
     """A sparse prior fixes the rotation. Order the factors by their number of non-zero loadings."""
     mean, included = fit.mean_shared, (fit.draws("inclusion_probability").mean(0) > 0.5).sum(0)
     kept = (included > 1) & (yardstick.strengths(mean) > yardstick.cut)
     mean = mean / fit.scales[:, None]
     ordering = _ordering(mean, (-(mean**2).sum(0), -included, ~kept))
-    return np.broadcast_to(ordering, (len(fit.shared), *ordering.shape)), int(kept.sum())
+    return np.broadcast_to(ordering, (len(fit.shared), *ordering.shape)), np.arange(len(kept)) < kept.sum()
 
 
-def _yardstick(fit: Fit, studies: Bool[np.ndarray, " study"]) -> Yardstick:
-    rows = (fit.constant("sizes") - 1) * studies
-    # Medians: a small study's draws have a long upper tail, and a spare factor can take a variable's noise to zero.
-    noise = rows.sum() / (rows @ (1 / np.median(fit.noise[fit.spaced(200)], 0).astype(float)))
-    given = fit.settings.get("linked") and fit.settings.get("factors_chosen") != 0
-    return Yardstick(noise, None if given else noise_cut(len(noise), rows.sum(), len(fit.noise) > 1))
-
-
-def _align_shared(fit: Fit, method: str | None, rule: str) -> int:
-    yardstick = _yardstick(fit, np.ones(len(fit.studies), bool))
-    sparse = method is None and "inclusion_probability" in fit.posterior
-    rotations, count = (
-        _order_sparse(fit, yardstick)
-        if sparse
-        else align_block(fit.shared, fit.scales, yardstick, method or METHODS[0], rule)
-    )
-    _turn(fit.shared, rotations)
-    if sparse:
+def _align_shared(fit: Fit, block: Block, method: str | None) -> Bool[np.ndarray, " factor"]:
+    if method is None and "inclusion_probability" in fit.posterior:
+        rotations, kept = _order_sparse(fit, block.yardstick)
         _turn(fit.draws("inclusion_probability"), np.abs(rotations))
         _turn(fit.draws("inclusion_logit")[:, None], np.abs(rotations))
+    else:
+        rotations, kept, *_ = align_block(fit.shared, fit, block, method or METHODS[0])
+    _turn(fit.shared, rotations)
     if (perturbed := fit.draws("perturbed_loadings")) is not None:
         _turn(perturbed, rotations[:, None])
     if (subspaces := fit.draws("subspaces")) is not None:
         _turn(subspaces.mT, rotations[:, None])
-    return count
-
-
-def _align_specific(fit: Fit, method: str, rule: str) -> Bool[np.ndarray, "study factor"]:
-    allowed, subspaces = fit.constant("specific_allowed"), fit.draws("subspaces")
-    if fit.settings.get("linked"):  # a column is one factor across studies, and turns only with its like
-        blocks = [(pattern, np.flatnonzero((pattern == allowed.T).all(1))) for pattern in np.unique(allowed.T, axis=0)]
-    else:
-        blocks = [
-            (alone, np.flatnonzero(own)) for alone, own in zip(np.eye(len(allowed), dtype=bool), allowed, strict=True)
-        ]
-    kept = np.zeros_like(allowed)
-    for studies, columns in blocks:
-        if not len(columns):
-            continue
-        members, yardstick = np.flatnonzero(studies), _yardstick(fit, studies)
-        if subspaces is not None:  # these lie among the shared factors, whose sampling error is then the noise
-            shared = fit.shared.mean(0)
-            yardstick = Yardstick(
-                yardstick.noise, 1.25 * float(noise_edge(1, fit.constant("sizes")[members[0]] - 1)), shared
-            )
-        draws = fit.specific[:, members[0]][..., columns]
-        rotations, count = align_block(draws, fit.scales, yardstick, method, rule)
-        _turn(draws, rotations)
-        for s in members:
-            fit.specific[:, s][..., columns] = draws
-            kept[s, columns[:count]] = True
-            if subspaces is not None:
-                subspaces[:, s][..., columns] = subspaces[:, s][..., columns] @ rotations
     return kept
 
 
-def align_in_place(groups: dict[str, xr.Dataset], method: str | None = None, rule: str = "noise") -> None:
-    """Rotate the draws, and note in `constant_data` which factors are kept."""
-    fit = Fit(groups)
-    count = _align_shared(fit, method, rule) if fit.shared.size else 0
-    groups["constant_data"]["shared_kept"] = "shared_factor", np.arange(fit.shared.shape[2]) < count
-    groups["constant_data"]["specific_kept"] = (
-        ("study", "specific_factor"),
-        _align_specific(fit, method or METHODS[0], rule),
-    )
+def _align_specific(fit: Fit, block: Block, method: str) -> Counted:
+    draws, subspaces = fit.specific[:, block.study][..., block.columns], fit.draws("subspaces")
+    counted = align_block(draws, fit, block, method)
+    _turn(draws, counted.rotations)
+    for s in np.flatnonzero(block.members):
+        fit.specific[:, s][..., block.columns] = draws
+        if subspaces is not None:
+            subspaces[:, s][..., block.columns] = subspaces[:, s][..., block.columns] @ counted.rotations
+    return counted
+
+
+def align_in_place(groups: dict[str, xr.Dataset], method: str | None = None) -> None:
+    """Rotate the draws, and note in `constant_data` which factors the fit's rule keeps."""
+    fit, constants = Fit(groups), groups["constant_data"]
+    shared, shape = np.zeros(0, bool), fit.constant("specific_allowed").shape
+    own = {"kept": np.zeros(shape, bool), "candidate": np.zeros(shape, bool), "p_value": np.ones(shape)}
+    for block in blocks_of(fit):
+        if block.study is None:
+            shared = _align_shared(fit, block, method)
+            continue
+        counted = _align_specific(fit, block, method or METHODS[0])
+        for table, values in zip(own.values(), counted[1:], strict=True):
+            table[np.ix_(block.members, block.columns)] = values
+    constants["shared_kept"] = "shared_factor", shared
+    for name in own if "differences" in groups else ["kept"]:
+        constants[f"specific_{name}"] = ("study", "specific_factor"), own[name]
+
+
+def _counting(fit: Fit, rule: str | None, level: float | None) -> dict[str, str | float]:
+    """The settings of a new count, if this fit can give it."""
+    check_choice("rule", rule, (*RULES, None))
+    rule, differences = rule or fit.settings.get("fitted_rule", "noise"), fit.groups.get("differences")
+    if rule == "evidence" and differences is None and fit.specific.size:
+        raise InputError(
+            "This fit holds no test of its factors, so rule='evidence' cannot count them. It needs a new fit of BMSFA, "
+            "SUFA or Tetris."
+        )
+    if level is None:
+        return {"rule": rule}
+    if rule != "evidence" or differences is None or fit.settings.get("linked"):
+        raise InputError(
+            "align takes a level only for BMSFA and SUFA under rule='evidence'. For Tetris, give it to fit."
+        )
+    if check_level(level) < (least := 1 / (differences.sizes["deal"] + 1)):
+        raise InputError(
+            f"This fit has no p-value under {least:.3g}. Give level={level:g} to fit, which then deals more often."
+        )
+    return {"rule": rule, "level": level}
 
 
 def align(
     idata: InferenceData,
     method: Literal["procrustes", "spectral", "varimax", "matchalign"] = "procrustes",
-    rule: Literal["noise", "variance"] = "noise",
+    rule: Literal["evidence", "noise", "variance"] | None = None,
+    *,
+    level: float | None = None,
 ) -> InferenceData:
     """Return a copy of the fit with its draws aligned, and its factors counted, in another way.
 
@@ -232,17 +247,20 @@ def align(
         method: "procrustes" turns each draw towards the varimax rotation of their mean, and "spectral"
             towards its principal axes. "varimax" and "matchalign" rotate each draw by varimax, then match
             its columns: optimally to the mean, or greedily to a pivot draw.
-        rule: "noise" keeps the factors that stand above what pure noise gives. "variance" is the paper's
-            rule: eigenvalues above 5% of their block's total. Tetris keeps its sharing matrix under both.
+        rule: By default, the one that `fit` used. "noise" keeps the factors that stand above what pure noise gives.
+            "evidence" also asks that the studies really differ along a factor that some study lacks. "variance" is the
+            paper's rule: eigenvalues above 5% of their block's total. Tetris keeps its sharing matrix under all three.
+        level: The chance, under "evidence", of keeping any such factor among studies that do not differ. By
+            default, the fit's own.
 
     MOM-SS's inclusion probabilities belong to its own rotation, so the copy has none.
     """
     check_choice("method", method, METHODS)
-    check_choice("rule", rule, RULES)
+    counting = _counting(Fit(idata), rule, level)
     groups = {name: group.copy() for name, group in unpack(idata).items()}
     posterior = groups["posterior"].drop_vars(["inclusion_probability", "inclusion_logit"], errors="ignore")
     posterior = posterior.copy(data={name: np.array(values, order="C") for name, values in posterior.items()})
-    settings = json.loads(posterior.attrs["settings"]) | {"alignment": method, "rule": rule}
+    settings = json.loads(posterior.attrs["settings"]) | {"alignment": method} | counting
     groups["posterior"] = posterior.assign_attrs(settings=json.dumps(settings))
-    align_in_place(groups, method, rule)
+    align_in_place(groups, method)
     return pack(groups)

@@ -1,123 +1,118 @@
-"""Convergence, judged on quantities that do not depend on how the factors are rotated."""
+"""R-hat and effective sample sizes, of quantities that do not depend on how the factors are rotated."""
 
-from typing import NamedTuple
+import math
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
-from bifax.data.entries import monitored_entries
+from bifax.data.entries import DIAGONAL, OFF_DIAGONAL, monitored_entries
+from bifax.errors import InputError, check_choice
 from bifax.postprocess.container import InferenceData, arviz
 from bifax.postprocess.view import Fit
 
-MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.05, 50, 0.01
+MOST_R_HAT, LEAST_DRAWS = 1.05, 8
+Part = Literal["total", "shared", "noise"]
 
 
-class Verdict(NamedTuple):
-    """Whether a fit can be trusted, and why in plain words.
-
-    Attributes:
-        converged: False if the chains disagree, EM did not converge, or the run was cut short.
-        message: What was found, and what to try.
-        r_hat: The 95th percentile over the monitored covariances. None for a point estimate.
-        ess: Their median bulk effective sample size. None for a point estimate.
-    """
-
-    converged: bool
-    message: str
-    r_hat: float | None = None
-    ess: float | None = None
+def _products(draws: np.ndarray, first: tuple, second: tuple) -> Float[np.ndarray, "draw entry"]:
+    flat = draws.reshape(len(draws), math.prod(draws.shape[1:-1]), draws.shape[-1])
+    pair = (flat.take(np.ravel_multi_index(at, draws.shape[1:-1]), 1) for at in (first, second))
+    return np.einsum("dek,dek->de", *pair)
 
 
-def covariance_draws(idata: InferenceData) -> xr.DataArray:
-    """Draws of a fixed sample of the study covariances (20 variances, 40 covariances), for ArviZ's plots."""
-    fit = Fit(idata)
-    study, first, second = monitored_entries(len(fit.studies), len(fit.variables))
-    values = fit.draws("covariance_entries")
-    if values is None:
-        shared = np.einsum("dek,dek->de", fit.shared[:, first], fit.shared[:, second])
-        specific = np.einsum("dek,dek->de", fit.specific[:, study, first], fit.specific[:, study, second])
-        values = shared + specific + fit.noise[:, study, first] * (first == second)
-    names = [
-        f"covariance[{fit.studies[s]}, {fit.variables[i]}, {fit.variables[j]}]"
-        for s, i, j in zip(study, first, second, strict=True)
-    ]
+def monitored(fit: Fit, part: str) -> xr.DataArray:
+    """Draws of a fixed sample of one part's entries."""
+    check_choice("part", part, get_args(Part))
+    studies, variables = fit.studies, fit.variables
+    if part == "noise":
+        cells = np.random.default_rng(0).permutation(np.argwhere(fit.constant("measured")))[: DIAGONAL + OFF_DIAGONAL]
+        values, names = fit.noise[:, *cells.T], [f"noise[{studies[s]}, {variables[p]}]" for s, p in cells]
+    elif part == "shared":
+        if not fit.shared.size:
+            raise InputError("This model has no shared factors, so it has no shared covariance.")
+        _, first, second = monitored_entries(1, len(variables))
+        values = _products(fit.shared, (first,), (second,))
+        names = [f"shared[{variables[i]}, {variables[j]}]" for i, j in zip(first, second, strict=True)]
+    else:
+        study, first, second = entries = monitored_entries(len(studies), len(variables))
+        if (values := fit.draws("covariance_entries")) is None:
+            values = _products(fit.shared, (first,), (second,)) + _products(
+                fit.specific, (study, first), (study, second)
+            )
+            values = values + fit.noise[:, study, first] * (first == second)
+        names = [f"covariance[{studies[s]}, {variables[i]}, {variables[j]}]" for s, i, j in entries.T]
     coords = {"chain": fit.posterior["chain"], "draw": fit.posterior["draw"], "entry": names}
     return xr.DataArray(values.reshape(len(coords["chain"]), -1, len(names)), coords, list(coords), name="covariance")
 
 
-def _normal_scores(draws: Float[np.ndarray, "entry chain draw"]) -> xr.Dataset:
-    """Rank normalisation of all entries at once. ArviZ's, entry by entry, would be a quarter of a small fit."""
-    ranks = rankdata(draws.reshape(len(draws), -1), axis=1)
-    table = ndtri((np.arange(2, 2 * ranks.shape[1] + 1) / 2 - 0.375) / (ranks.shape[1] + 0.25))  # ties give halves
-    return xr.Dataset({"x": (("entry", "chain", "draw"), table[(2 * ranks - 2).astype(int)].reshape(draws.shape))})
+def covariance_draws(idata: InferenceData, part: Part = "total") -> xr.DataArray:
+    """Draws of a fixed sample of 60 entries, for ArviZ's plots.
+
+    Args:
+        idata: A fit.
+        part: "total" is the study covariances (20 variances, 40 covariances), "shared" the same of the shared
+            covariance, and "noise" the noise variances.
+    """
+    return monitored(Fit(idata), part)
 
 
-def _diagnostics(values: Float[np.ndarray, "chain draw entry"]) -> tuple[np.ndarray, np.ndarray]:
-    if values.shape[1] < 8:
-        return np.full(values.shape[2], np.inf), np.full(values.shape[2], float(values[..., 0].size))
-    varies = np.ptp(values, axis=(0, 1)) > 0
-    r_hat, ess = np.ones(len(varies)), np.full(len(varies), float(values[..., 0].size))
-    if varies.any():
-        draws, half = np.moveaxis(values[..., varies].astype(float), 2, 0), values.shape[1] // 2
-        halves = np.concatenate([draws[..., :half], draws[..., -half:]], 1)
-        bulk, tail = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            both = [arviz().rhat(scores, method="identity")["x"].values for scores in (bulk, tail)]
-        r_hat[varies] = np.nan_to_num(np.maximum(*both), nan=np.inf)
-        ess[varies] = arviz().ess(bulk, method="identity")["x"].values
-    return r_hat, ess
+def _halves(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarray, "entry half draw"]:
+    draws, half = np.ascontiguousarray(np.moveaxis(values, 2, 0), float), values.shape[1] // 2
+    return np.concatenate([draws[..., :half], draws[..., -half:]], 1)
 
 
-def diagnose(idata: InferenceData) -> pd.DataFrame:
+def _normal_scores(draws: Float[np.ndarray, "entry half draw"]) -> Float[np.ndarray, "entry half draw"]:
+    """The normal quantiles of the ranks. SciPy's ranking sorts stably, which takes several times as long."""
+    flat = draws.reshape(len(draws), -1)
+    order, size = np.argsort(flat, 1), flat.shape[1]
+    order += size * np.arange(len(flat))[:, None]
+    ordered, scores = flat.take(order), np.empty(flat.size)
+    scores[order] = table = ndtri((np.arange(1, size + 1) - 0.375) / (size + 0.25))
+    for entry in np.flatnonzero((tied := ordered[:, 1:] == ordered[:, :-1]).any(1)):  # ties get their average rank
+        starts = np.flatnonzero(np.r_[True, ~tied[entry]])
+        lengths = np.diff(starts, append=size)
+        shared, own = lengths > 1, table[starts]
+        own[shared] = ndtri((starts[shared] + (lengths[shared] + 1) / 2 - 0.375) / (size + 0.25))
+        scores[order[entry]] = np.repeat(own, lengths)
+    return scores.reshape(draws.shape)
+
+
+def r_hats(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarray, " entry"]:
+    """ArviZ's rank-normalised split R-hat, for all entries at once. Entry by entry, it would slow a small fit."""
+    if values.shape[1] < LEAST_DRAWS:
+        return np.full(values.shape[2], np.inf)
+    halves = _halves(values)
+    scores = np.stack(
+        [_normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (1, 2), keepdims=True)))]
+    )
+    ratio = scores.mean(-1).var(-1, ddof=1) / (scores.var(-1, ddof=1).mean(-1) + 1e-300)
+    return np.where(np.ptp(halves, axis=(1, 2)) > 0, np.sqrt(ratio.max(0) + 1 - 1 / halves.shape[2]), 1.0)
+
+
+def effective_sizes(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.ndarray, " entry"]:
+    """ArviZ's bulk effective sample size."""
+    sizes, varies = np.full(values.shape[2], float(values[..., 0].size)), np.ptp(values, axis=(0, 1)) > 0
+    if values.shape[1] >= LEAST_DRAWS and varies.any():
+        scores = xr.Dataset({"x": (("entry", "chain", "draw"), _normal_scores(_halves(values[..., varies])))})
+        sizes[varies] = arviz().ess(scores, method="identity")["x"].values
+    return sizes
+
+
+def diagnose(idata: InferenceData, part: Part = "total") -> pd.DataFrame:
     """Rank-normalised split `r_hat` and `ess_bulk` of the entries in `covariance_draws`.
 
     Too few draws to tell give an infinite R-hat. A point estimate has no chains, so its table is empty:
-    see `verdict`.
+    see `verdict`. For the factors themselves, see `evidence`.
     """
-    draws = covariance_draws(idata)
-    r_hat, ess = _diagnostics(draws.values)
-    table = pd.DataFrame({"mean": draws.values.mean((0, 1)), "r_hat": r_hat, "ess_bulk": ess}, draws.indexes["entry"])
+    draws = covariance_draws(idata, part)
+    columns = {
+        "mean": draws.values.mean((0, 1)),
+        "r_hat": r_hats(draws.values),
+        "ess_bulk": effective_sizes(draws.values),
+    }
+    table = pd.DataFrame(columns, draws.indexes["entry"])
     return table.iloc[:0] if "converged" in Fit(idata).settings else table
-
-
-def verdict(idata: InferenceData) -> Verdict:
-    """Judge convergence: R-hat under 1.05, enough effective draws, and under 1% divergent transitions."""
-    fit = Fit(idata)
-    settings = fit.settings
-    if "converged" in settings:
-        if settings["converged"]:
-            return Verdict(True, f"EM converged in {settings['iterations']} iterations. This is a point estimate.")
-        return Verdict(False, f"EM did not converge in {settings['iterations']} iterations. Raise iterations.")
-    table, chains = diagnose(idata), fit.posterior.sizes["chain"]
-    r_hat = float(np.quantile(table["r_hat"], 0.95)) if np.isfinite(table["r_hat"]).all() else np.inf
-    ess, problems = float(table["ess_bulk"].median()), []
-    figures = f"R-hat of the covariances is {r_hat:.3f}, and their median effective sample size is {ess:.0f}"
-    subject = "The chains" if chains > 1 else "The parts of the one chain"
-    if settings["partial"]:
-        problems.append("The run was interrupted, so this fit is partial.")
-    if fit.posterior.sizes["draw"] < 8:
-        problems.append("There are too few draws to judge convergence. Raise draws.")
-    elif r_hat > MOST_R_HAT:
-        problems.append(
-            f"{subject} disagree: {figures}. Try more warmup and draws. If that does not help, they have settled on "
-            "different sets of factors, as happens when the data hold more factors than the bounds allow: try other "
-            "bounds, and until then trust only what all chains show."
-        )
-    elif ess < LEAST_ESS:
-        problems.append(f"There are few effective draws: {figures}. Raise draws.")
-    stats = fit.groups.get("sample_stats", xr.Dataset())
-    if "diverging" in stats and (share := float(stats["diverging"].mean())) > MOST_DIVERGENT:
-        problems.append(
-            f"{share:.1%} of the draws follow a divergent HMC transition. Try more warmup, or a tighter prior."
-        )
-    if distance := settings.get("chain_pattern_distance"):
-        problems.append(
-            f"The chains disagree on the sharing matrix, in {distance} of its "
-            f"{settings['factors_chosen'] * len(fit.studies)} "
-            "entries. See bifax.sharing_probability for which entries are firm."
-        )
-    return Verdict(not problems, " ".join(problems) or f"{subject} agree: {figures}.", r_hat, ess)

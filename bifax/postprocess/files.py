@@ -11,8 +11,9 @@ from bifax.errors import InputError
 from bifax.postprocess.container import InferenceData, pack, unpack
 from bifax.storage import atomic
 
-#: Raise this when the layout changes, and teach `load` to migrate every earlier version.
-FORMAT_VERSION = 1
+#: Raise this when the layout changes, and teach `load` to migrate every earlier version. Version 2 only adds to
+#: version 1: the test of the factors, and what was set aside. A fit without them keeps the counts that it has.
+FORMAT_VERSION = 2
 
 
 def save(idata: InferenceData, path: str | os.PathLike) -> None:
@@ -37,7 +38,7 @@ def load(path: str | os.PathLike) -> InferenceData:
     version = groups["posterior"].attrs.get("bifax_format") if {"posterior", "constant_data"} <= set(groups) else None
     if version is None:
         raise InputError(f"{str(path)!r} is not a bifax fit: it has no format version.")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{str(path)!r} has format version {version}, but this bifax reads up to {FORMAT_VERSION}. Upgrade bifax."
         )

@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Float
 from scipy.special import ndtr
 
-from bifax.errors import InputError, check_choice
+from bifax.errors import DataWarning, InputError, check_choice, plural, warn
 from bifax.postprocess import gaussian
 from bifax.postprocess.container import InferenceData, pack
 from bifax.postprocess.rows import Rows, match_rows
@@ -156,8 +156,11 @@ def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> An
     own = pd.DataFrame(rows.data.values, columns=list(rows.data.variables))
     order = [*own.columns, *fit.variables.difference(own.columns, sort=False)]
     unused = own.drop(columns=fit.variables, errors="ignore")
+    if len(left := unused.columns[unused.isna().any()]):
+        warn(f"{plural('Variable', left, 'is')} not in the fit, so the gaps there are not filled.", DataWarning)
+    observed = own.reindex(columns=order)
     frames = [
-        pd.concat([pd.DataFrame(table, columns=fit.variables), unused], axis=1)[order].set_axis(rows.data.rows)
+        observed.where(observed.notna(), pd.DataFrame(table, columns=fit.variables)).set_axis(rows.data.rows)
         for table in tables
     ]
     return frames[0] if level is None else Imputed(*frames)

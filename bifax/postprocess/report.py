@@ -11,11 +11,14 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from bifax.errors import plural
 from bifax.postprocess import summaries
 from bifax.postprocess.container import InferenceData
-from bifax.postprocess.diagnostics import diagnose, verdict
+from bifax.postprocess.diagnostics import diagnose
+from bifax.postprocess.evidence import evidence
 from bifax.postprocess.plot import charts, heatmaps
 from bifax.postprocess.plot.canvas import detached
+from bifax.postprocess.verdict import verdict
 from bifax.postprocess.view import Fit
 from bifax.storage import atomic
 
@@ -61,6 +64,33 @@ def _factor_table(idata: InferenceData, fit: Fit) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index").rename_axis("factor")
 
 
+def _evidence(idata: InferenceData) -> list[dict[str, Any]]:
+    table = evidence(idata)
+    note = (
+        f"{table.attrs['test']} The p-value is the chance of so large a difference among studies that do not differ. "
+        "Novelty is the share of a factor that lies outside the shared factors: near 0, it is a shared pattern that is "
+        "stronger in that study. A factor is stable if each chain finds it by itself."
+    )
+    everyone, words = len(Fit(idata).studies), {True: "yes", False: "no"}
+    shown = pd.DataFrame(
+        {
+            "studies": [("all" if len(names) == everyone else ", ".join(names)) for names in table["studies"]],
+            "kept": table["kept"].map(words),
+            **{
+                title: ["" if pd.isna(value) else style.format(value) for value in table[name]]
+                for name, title, style in [
+                    ("p_value", "p-value", "{:.3g}"),
+                    ("novelty", "novelty", "{:.2f}"),
+                    ("r_hat", "R-hat", "{:.3f}"),
+                ]
+            },
+            "stable": ["" if pd.isna(value) else words[value] for value in table["stable"]],
+        },
+        table.index,
+    )
+    return [{"note": note}, _table("The kept factors, and then the candidates that were not kept", shown)]
+
+
 def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[str, Any]]]:
     has = summaries.sharing(idata)
     with_own = [study for study in fit.studies if not summaries.loadings(idata, study).empty]
@@ -69,6 +99,7 @@ def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[
             _table("The kept factors", _factor_table(idata, fit)),
             _picture("Which studies have each factor", heatmaps.sharing, idata),
         ],
+        "Evidence": _evidence(idata),
         "Variance explained": [
             _table("Shares of each study's variance", summaries.variance_explained(idata), "{:.1%}"),
             _picture("Shares of each study's variance", charts.variance_explained, idata),
@@ -84,6 +115,9 @@ def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[
         ],
         "Shared network": [_picture("The strongest shared correlations", charts.network, idata)],
     }
+    if aside := fit.settings.get("set_aside", {}).get("variables"):
+        note = f"{plural('Variable', aside, 'is', 20)} constant or an exact sum of others, and so set aside."
+        sections["Factors"].insert(0, {"note": note})
     if len(with_own) > MOST_PICTURES or has.shape[1] > MOST_PICTURES:
         sections["Loadings"].insert(
             0, {"note": f"At most {MOST_PICTURES} studies and factors are drawn. bifax.plot draws any other."}
@@ -110,7 +144,7 @@ def write_report(idata: InferenceData, path: str | os.PathLike, data: Any = None
     template = resources.files("bifax.postprocess").joinpath("report.html.jinja").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
     size = f"{len(fit.studies)} studies, {fit.constant('sizes').sum():,} rows, {len(fit.variables):,} variables"
-    settings = {key: value for key, value in fit.settings.items() if key != "encoding"}
+    settings = {key: value for key, value in fit.settings.items() if key not in ("encoding", "set_aside")}
     text = page.render(
         model=settings["model"]["name"],
         size=size,

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from bifax.data.covariates import encode
 from bifax.data.files import read
 from bifax.data.studies import Studies
-from bifax.errors import DataWarning, InputError, listing, warn
+from bifax.errors import DataWarning, InputError, listing, plural, warn
 from bifax.postprocess.view import Fit
 
 
@@ -66,7 +66,10 @@ def _as_studies(fit: Fit, new: Any) -> Studies:
 
 
 def match_rows(fit: Fit, new: Any) -> Rows:
-    """Line new rows up with the fit. A variable that they lack counts as missing."""
+    """Line new rows up with the fit. A variable that they lack counts as missing.
+
+    So does the one value that a variable had throughout a study, since the fit took it to be unmeasured there.
+    """
     data = _as_studies(fit, new)
     data.require_rows("Scoring or imputing")
     positions = pd.Index(data.variables).get_indexer(fit.variables)
@@ -76,11 +79,17 @@ def match_rows(fit: Fit, new: Any) -> Rows:
         )
     if (positions < 0).any():
         warn(
-            f"These rows lack variable {listing(fit.variables[positions < 0])}, which is treated as missing.",
+            f"These rows lack {plural('variable', fit.variables[positions < 0])}, which the fit treats as missing.",
             DataWarning,
         )
-    if extra := [name for name in data.variables if name not in fit.variables]:
-        warn(f"Variable {listing(extra)} is not in the fit, so it is not used.", DataWarning)
+    aside = fit.settings.get("set_aside", {"variables": [], "constants": {}})  # `fit` has warned of these already
+    if extra := [name for name in data.variables if name not in fit.variables and name not in aside["variables"]]:
+        warn(f"{plural('Variable', extra, 'is')} not in the fit, and so not used.", DataWarning)
     values = data.values[:, positions]
     values[:, positions < 0] = np.nan
+    for label, study in enumerate(data.names):
+        for variable, constant in aside["constants"].get(study, {}).items():
+            if variable in fit.variables:
+                column = values[:, fit.variables.get_loc(variable)]
+                column[(data.labels == label) & (column == constant)] = np.nan
     return Rows(data, values, encode(data.covariates, fit.settings["encoding"]))

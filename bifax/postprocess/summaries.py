@@ -85,21 +85,20 @@ def inclusion_probability(idata: InferenceData) -> pd.DataFrame:
 def sharing(idata: InferenceData) -> pd.DataFrame:
     """Which studies have each kept factor: a boolean table, study x factor."""
     fit = Fit(idata)
-    own = [fit.names(s) for s in range(len(fit.studies))]
-    others = list(dict.fromkeys(name for names in own for name in names))
-    counts = {name: sum(name in names for names in own) for name in others}
-    partial = sorted((name for name in others if counts[name] > 1), key=lambda name: int(name.rpartition("_")[2]))
-    columns = fit.names() + partial + [name for name in others if counts[name] == 1]
-    table = np.array([[name in names or name not in counts for name in columns] for names in own], bool)
+    columns, has = fit.factors(), [fit.names() + fit.names(s) for s in range(len(fit.studies))]
+    table = np.array([[name in names for name in columns] for names in has], bool)
     return pd.DataFrame(table, pd.Index(fit.studies, name="study"), pd.Index(columns, name="factor"))
 
 
 def sharing_probability(idata: InferenceData) -> pd.DataFrame:
     """Tetris's posterior probability that each entry of `sharing` is on."""
-    search, table = Fit(idata).groups.get("sharing_search"), sharing(idata)
+    fit, table = Fit(idata), sharing(idata)
+    search = fit.groups.get("sharing_search")
     if search is None:
         raise InputError("Only a Tetris fit that sampled its sharing matrix has these probabilities.")
-    return pd.DataFrame(search["probability"].values, table.index, table.columns)
+    probability = search["probability"].values
+    shown = np.r_[fit.kept(), np.ones(fit.specific.shape[3], bool)][: probability.shape[1]]
+    return pd.DataFrame(probability[:, shown], table.index, table.columns)
 
 
 def _checked(fit: Fit, study: Any, part: Part | None) -> tuple[int, str]:

@@ -38,6 +38,8 @@ class Fit:
         count, studies, variables = self.noise.shape
         self.shared = self.draws("shared_loadings", np.zeros((count, variables, 0)))
         self.specific = self.draws("specific_loadings", np.zeros((count, studies, variables, 0)))
+        #: How the factors were counted. Fits of format 1 name a rule only if `align` recounted them.
+        self.rule: str = self.settings.get("rule", "noise")
         #: PFA's P x P summaries, or None.
         self.perturbations = self.groups.get("perturbations")
 
@@ -85,6 +87,12 @@ class Fit:
             f"partial_{partial[: k + 1].sum()}" if partial[k] else f"{self.studies[s]}_own_{own[k]}"
             for k in np.flatnonzero(kept[s])
         ]
+
+    def factors(self) -> list[str]:
+        """The names of all kept factors: the shared, those of several studies, and then each study's own."""
+        others = [name for s in range(len(self.studies)) for name in self.names(s)]
+        partial = sorted({n for n in others if others.count(n) > 1}, key=lambda name: int(name.rpartition("_")[2]))
+        return self.names() + partial + [name for name in others if name not in partial]
 
     def block(self, s: int | None = None) -> Float[np.ndarray, "draw variable factor"]:
         """The draws of all shared columns, or of all specific columns of study s."""

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
 
-from bifax.data.moments import compress
+from bifax.data.moments import compress, normal_root
 from bifax.data.spectrum import principal_axes, rough_fit
 from bifax.data.statistics import Design, Statistics, filled_rows, total_dof
 
@@ -38,13 +38,6 @@ def strong_factors(stats: Statistics, effects: Float[np.ndarray, "covariate vari
     return len(rough_fit(np.vstack(_residual_rows(stats, effects)), total_dof(stats).sum()).loadings)
 
 
-def _normal_root(rng: np.random.Generator, rows: int, columns: int) -> np.ndarray:
-    """A matrix whose cross-product is that of rows x columns standard normals (Bartlett)."""
-    root = np.triu(rng.standard_normal((min(rows, columns), columns)), 1)
-    np.fill_diagonal(root, np.sqrt(rng.chisquare(rows - np.arange(len(root)))))
-    return root
-
-
 def split_statistics(
     stats: Statistics, effects: Float[np.ndarray, "covariate variable"], folds: int, rng: np.random.Generator
 ) -> Iterator[tuple[Statistics, Statistics]]:
@@ -60,7 +53,7 @@ def split_statistics(
             values, axes = principal_axes(rows, dof)
             rows = np.sqrt(values)[:, None] * axes
         sizes = rng.permutation(np.bincount(np.arange(dof) % folds, minlength=folds))
-        roots = [_normal_root(rng, size, len(rows)) for size in sizes]
+        roots = [normal_root(rng, size, len(rows)) for size in sizes]
         whitened = solve_triangular(np.linalg.qr(np.vstack(roots), mode="r"), rows)
         parts.append([(root @ whitened, size) for root, size in zip(roots, sizes, strict=True)])
     height = max(stats.root.shape[1], min(stats.root.shape[2], int(total_dof(stats).max())))

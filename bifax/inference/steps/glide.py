@@ -71,6 +71,11 @@ def initial_tuning(variables: int) -> Tuning:
     return Tuning(np.log(0.3), np.outer([2e-9, 1e-9], np.ones(variables)), np.float64(0))
 
 
+def in_every_sweep(tuning: Tuning) -> Tuning:
+    """Chains that disagree have shown that there is a ridge, whatever the warm-up measured."""
+    return tuning._replace(jumps=np.broadcast_to(initial_tuning(1).jumps, tuning.jumps.shape))
+
+
 def frequency(tuning: Tuning, adapting: Bool[Array, ""]) -> Float[Array, ""]:
     """The probability of a trajectory in one sweep. It rises from 0 to 1 as its squared jump goes from 1 to 2 sweeps'.
 
@@ -206,11 +211,12 @@ def glide(
             lambda position: slopes(position, target, noise),
             _mass(target, noise.tied),
             jnp.exp(tuning.log_step) * (0.6 + 0.4 * variates.uniform(jitter_key)),  # a fixed length can resonate
-            jnp.minimum(jnp.ceil(jnp.sqrt(stats.dof.mean())), MOST_LEAPFROGS).astype(jnp.int32),
+            jnp.minimum(jnp.ceil(jnp.sqrt(stats.dof.sum()) / 2), MOST_LEAPFROGS).astype(jnp.int32),
         )
         log_step = tuning.log_step + adapting * (chance - TARGET_ACCEPTANCE) * jax.lax.rsqrt(tuning.sweeps + 4)
         return position._replace(noise_variance=position.noise_variance**2), tuning._replace(log_step=log_step)
 
     made = variates.uniform(choice_key) < frequency(tuning, adapting)
     # A loop of no turn or one stays cheap when chains are vectorised, where both sides of a branch would run.
-    return *jax.lax.fori_loop(jnp.int32(0), made.astype(jnp.int32), move, (factors, tuning)), made
+    moved, tuned = jax.lax.fori_loop(jnp.int32(0), made.astype(jnp.int32), move, (factors, tuning))
+    return moved, tuned, made

@@ -11,25 +11,30 @@ from jaxtyping import Bool, Float
 from tqdm.auto import tqdm
 
 from bifax.data.columns import check_unique
+from bifax.data.findings import as_message
 from bifax.data.prepare import prepare
+from bifax.data.quality import find_all
+from bifax.data.screening import screen
 from bifax.data.studies import Studies
 from bifax.errors import (
     BoundWarning,
     ConvergenceWarning,
+    DataWarning,
     InputError,
     check_between,
     check_count,
-    listing,
+    plural,
     unannounced,
     warn,
 )
-from bifax.fitting import SAMPLING_OPTIONS, fit
 from bifax.inference.recipe import recipe_for
 from bifax.models.base import Model
-from bifax.postprocess.diagnostics import verdict
 from bifax.postprocess.prediction import log_density, reconstruct
+from bifax.postprocess.rows import match_rows
 from bifax.postprocess.summaries import sharing
+from bifax.postprocess.verdict import judge
 from bifax.postprocess.view import Fit
+from bifax.workflow.fitting import SAMPLING_OPTIONS, fit
 
 
 class _Trial(NamedTuple):
@@ -37,6 +42,7 @@ class _Trial(NamedTuple):
 
     density: Float[np.ndarray, " row"]
     squared_error: float
+    observed: int
     facts: dict[str, Any]
 
 
@@ -56,20 +62,26 @@ def _held_out(data: Studies, folds: int | None, test_fraction: float, seed: int)
 
 def _trial(model: Any, train: Studies, test: Studies, options: dict[str, Any]) -> _Trial:
     began = time.perf_counter()
-    with unannounced(ConvergenceWarning, BoundWarning):  # the table reports convergence
+    with unannounced(ConvergenceWarning, BoundWarning, DataWarning):  # `compare` reports once for all fits
         idata = fit(model, train, progress=False, **options)
-    seconds, judgement, table = time.perf_counter() - began, verdict(idata), sharing(idata)
+    if idata.attrs["partial"]:  # `fit` took the Ctrl-C, but a fit that was cut short must not be ranked
+        raise KeyboardInterrupt
+    seconds, (judged, r_hat, _), table = time.perf_counter() - began, judge(idata), sharing(idata)
     shared = int(Fit(idata).kept().sum())
-    facts = {"shared_factors": shared, "other_factors": table.shape[1] - shared, "converged": judgement.converged}
-    facts |= {"r_hat": judgement.r_hat, "seconds": seconds}
-    error = np.nansum((reconstruct(idata, test, "bartlett").to_numpy() - test.values) ** 2)
-    return _Trial(log_density(idata, test).to_numpy(), float(error), facts)
+    facts = {"shared_factors": shared, "other_factors": table.shape[1] - shared, "converged": judged.converged}
+    facts |= {"r_hat": r_hat, "seconds": seconds}
+    errors = reconstruct(idata, test, "bartlett").to_numpy() - match_rows(Fit(idata), test).values
+    return _Trial(
+        log_density(idata, test).to_numpy(), float(np.nansum(errors**2)), int(np.isfinite(errors).sum()), facts
+    )
 
 
 def _options_for(model: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Sampling options are meant for the models that sample."""
-    point = (options.get("method") or recipe_for(model).methods[0]) in ("em", "map")
-    return {name: value for name, value in options.items() if not (point and name in SAMPLING_OPTIONS)}
+    """Sampling options are meant for the models that sample, and the test's for the models that have one."""
+    recipe = recipe_for(model)
+    idle = SAMPLING_OPTIONS if (options.get("method") or recipe.methods[0]) in ("em", "map") else []
+    idle = idle if recipe.tested else [*idle, "level", *["rule"] * (options.get("rule") == "evidence")]
+    return {name: value for name, value in options.items() if name not in idle}
 
 
 def _named(models: Any) -> dict[str, Any]:
@@ -80,11 +92,11 @@ def _named(models: Any) -> dict[str, Any]:
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must be a dict of one or more models, such as {'a': bifax.BMSFA()}.")
     if bad := [name for name, model in models.items() if isinstance(model, type) or not callable(model)]:
-        raise InputError(f"{listing(bad)} is not a model instance, such as bifax.BMSFA().")
+        raise InputError(f"{plural('', bad, 'is')} not a model instance. Write it as in bifax.BMSFA().")
     return dict(models)
 
 
-def _table(trials: dict[str, list[_Trial]], observed: int) -> pd.DataFrame:
+def _table(trials: dict[str, list[_Trial]]) -> pd.DataFrame:
     densities = pd.DataFrame({name: np.concatenate([t.density for t in own]) for name, own in trials.items()})
     ranked = densities.mean().sort_values(ascending=False, kind="stable")
     differences = densities.sub(densities[ranked.index[0]], axis=0)
@@ -102,7 +114,7 @@ def _table(trials: dict[str, list[_Trial]], observed: int) -> pd.DataFrame:
             "difference": differences.mean(),
             "difference_se": differences.std(ddof=int(len(differences) > 1)) / np.sqrt(len(differences)),
             "reconstruction_error": {
-                name: sum(t.squared_error for t in own) / observed for name, own in trials.items()
+                name: sum(t.squared_error for t in own) / sum(t.observed for t in own) for name, own in trials.items()
             },
             **{key: {name: summary(facts[name][key]) for name in trials} for key, summary in summaries.items()},
         }
@@ -139,7 +151,7 @@ def compare(
         A table of `log_density` per held-out row; its `difference` from the best, with `difference_se`;
         the paper's `reconstruction_error` (the mean squared error from Bartlett scores, which always favours
         more factors); the usual numbers of `shared_factors` and `other_factors`; whether every fit `converged`;
-        the worst `r_hat` (missing for a point estimate); and the `seconds` per fit.
+        the worst `r_hat` that a verdict rests on (missing for a point estimate); and the `seconds` per fit.
     """
     named = _named(models)
     if not isinstance(data, Studies):
@@ -150,6 +162,9 @@ def compare(
     if "checkpoint" in options:
         raise InputError("compare makes many fits, so it cannot take one checkpoint.")
     fraction = check_between("test_fraction", 0.3 if test_fraction is None else test_fraction, 0, 1)
+    if findings := find_all(data):
+        warn(as_message(findings), DataWarning)
+    data = screen(data).data
     masks = _held_out(
         data, None if folds is None else check_count("folds", folds, 2), fraction, check_count("seed", seed, 0)
     )
@@ -173,10 +188,10 @@ def compare(
     finally:
         for future in futures:
             future.cancel()
-    table = _table(trials, sum(int((~np.isnan(test.values)).sum()) for _, test in splits))
+    table = _table(trials)
     if not table["converged"].all():
         warn(
-            f"{listing(table.index[~table['converged']], 7)} did not converge, so its score is less certain.",
+            f"{plural('Model', table.index[~table['converged']], most=7)} did not converge, so the ranking is rough.",
             ConvergenceWarning,
         )
     return table

@@ -1,4 +1,4 @@
-"""`fit`: prepare, infer, align, and return an InferenceData."""
+"""`fit`: check the arguments and the data, run the rounds, and warn of what the user should know."""
 
 import os
 from concurrent.futures import Executor
@@ -7,32 +7,32 @@ from typing import Any, Literal
 
 import numpy as np
 
-import bifax
-from bifax.assembly import assemble
+from bifax.data.findings import as_message
 from bifax.data.prepare import prepare
+from bifax.data.quality import find_all
+from bifax.data.screening import unscreened
 from bifax.data.studies import Studies
 from bifax.errors import (
     BifaxWarning,
     BoundWarning,
     ConvergenceWarning,
+    DataWarning,
     InputError,
     check_between,
     check_choice,
     check_count,
-    listing,
-    unannounced,
+    plural,
     warn,
 )
 from bifax.inference import checkpoint as checkpoints
 from bifax.inference.machine import computing, find_devices
-from bifax.inference.recipe import UserRecipe, recipe_for
-from bifax.inference.settings import Settings, describe
+from bifax.inference.recipe import Recipe, recipe_for
+from bifax.inference.settings import Settings
 from bifax.models.base import Model
-from bifax.postprocess.alignment import align_in_place
-from bifax.postprocess.container import InferenceData, pack
-from bifax.postprocess.diagnostics import verdict
-from bifax.postprocess.summaries import sharing
-from bifax.postprocess.view import Fit
+from bifax.postprocess.container import InferenceData
+from bifax.postprocess.counting import LEVEL, RULES, check_level
+from bifax.workflow import bounds
+from bifax.workflow.rounds import Job, Outcome, run_rounds
 
 SAMPLING_OPTIONS = ["chains", "warmup", "draws", "thin", "chain_method", "checkpoint", "memory_budget"]
 
@@ -52,7 +52,7 @@ def _check_options(model: Any, method: str, given: dict[str, Any]) -> dict[str, 
     unused = [] if getattr(model, "fits_means", False) else ["optimizer", "start"]
     unused += SAMPLING_OPTIONS if method in ("em", "map") else ["iterations"]
     if unused := [name for name in unused if name in given]:
-        warn(f"{listing(unused, 9)} has no effect on this model with method={method!r}.", BifaxWarning)
+        warn(f"{plural('', unused, 'has', 9)} no effect on this model with method={method!r}.", BifaxWarning)
     return {name: value for name, value in given.items() if name not in unused}
 
 
@@ -65,22 +65,25 @@ def _check_dtype(dtype: Any) -> str:
     return name
 
 
-def _warn_of_bounds(idata: InferenceData, model: Any) -> None:
-    fit = Fit(idata)
-    if fit.settings.get("linked"):
-        reached = ["factors"] if fit.settings.get("factors_chosen") == model.factors else []
-    else:
-        allowed, one_block = fit.constant("specific_allowed"), hasattr(model, "factors")
-        reached = ["factors" if one_block else "shared"] if fit.kept().size and fit.kept().all() else []
-        if (full := allowed.any(1) & (fit.constant("specific_kept") == allowed).all(1)).any():
-            reached.append(
-                f"{'factors' if one_block else 'specific'} (in study {listing(np.array(fit.studies)[full])})"
-            )
-    if reached:
-        warn(
-            f"The fit reached its bound on {' and '.join(reached)}, so the data may hold more factors. Raise it.",
-            BoundWarning,
-        )
+def _check_counting(recipe: Recipe, rule: str | None, level: float | None) -> dict[str, Any]:
+    """The rule and the level, with their defaults filled in."""
+    check_choice("rule", rule, (*RULES, None))
+    if rule == "evidence" and not recipe.tested:
+        raise InputError("rule='evidence' needs BMSFA, SUFA or Tetris. Other models have no factor to test.")
+    rule = rule or ("evidence" if recipe.tested else "noise")
+    if level is not None and rule != "evidence":
+        warn(f"'level' has no effect on this model with rule={rule!r}.", BifaxWarning)
+    counting = {"rule": rule, "fitted_rule": rule}  # `align` changes only the first
+    return counting | ({"level": check_level(LEVEL if level is None else level)} if recipe.tested else {})
+
+
+def _announce(outcome: Outcome, studies: tuple[str, ...]) -> None:
+    if not (judged := outcome.judgement.verdict).converged:
+        warn(judged.message, ConvergenceWarning)
+    if outcome.reached:
+        advice = "It could not grow within the memory or memory_budget." if outcome.out_of_memory else "Raise it."
+        where = bounds.describe(outcome.reached, studies)
+        warn(f"The fit reached its bound on {where}, so the data may hold more factors. {advice}", BoundWarning)
 
 
 def fit(
@@ -104,17 +107,23 @@ def fit(
     iterations: int | None = None,
     optimizer: Any = None,
     start: Literal["cv", "varimax", "plain"] | None = None,
+    rule: Literal["evidence", "noise", "variance"] | None = None,
+    level: float | None = None,
 ) -> InferenceData:
     """Fit a model, and return its aligned draws in ArviZ's container.
 
-    It warns when the chains disagree, and when a size bound was reached. Ctrl-C returns the draws made so
-    far, marked as partial.
+    A size that the model leaves open grows whenever the fit reaches it. If none of `warmup`, `draws` and `thin` is
+    given, the chains go on until they agree or meet a cap, and as many draws are stored. Sizes and lengths that you
+    give are obeyed exactly.
+
+    It warns of what `check` finds in the data, when the chains disagree, and when a size bound was reached. Ctrl-C
+    returns the draws made so far, marked as partial.
 
     Args:
         model: One of the seven models, or your own NumPyro program of `data` that records the standard sites.
         data: The studies.
         chains: The number of chains. By default 2.
-        warmup: The sweeps that each chain discards. By default 1,000, but 2,500 for a small SUFA and fewer
+        warmup: The sweeps that each chain discards. At first 1,000, but 2,500 for a small SUFA and fewer
             for a large PFA or Tetris.
         draws: The sweeps that each chain makes after that, with the same default.
         thin: Keep one in this many of those. By default, the least that meets `memory_budget`.
@@ -133,6 +142,9 @@ def fit(
         iterations: The most iterations of EM.
         optimizer: The optax optimiser of MOMSS's M-step.
         start: The start of MOMSS: "varimax", "plain", or by default "cv" to choose by cross-validation.
+        rule: Which factors are kept, as in `align`. The default is "evidence" for BMSFA, SUFA and Tetris: a factor that
+            some study lacks is kept only if the studies really differ along it. For other models it is "noise".
+        level: The chance of keeping any such factor among studies that do not differ. By default 0.05.
     """
     if isinstance(model, type):
         raise InputError(f"model must be an instance: write {model.__name__}().")
@@ -157,74 +169,24 @@ def fit(
     common = {"seed": check_count("seed", seed, 0), "dtype": _check_dtype(dtype), "vectorized": vectorized}
     settings = Settings(method, devices=devices, progress=bool(progress), executor=executor, **common, **options)
 
+    facts = {"method": method, "scale": bool(scale), **common, **_check_counting(recipe, rule, level)}
+    single_run = checkpoints.is_single_run(settings.checkpoint)
+
     with computing(settings.dtype, devices[0]):
+        findings = find_all(data)
+        data = unscreened(data) if single_run else data
         prepared = prepare(data, bool(scale), regress=not getattr(model, "fits_means", False))
-        model = model.resolve(prepared) if isinstance(model, Model) else model
+        resolved = model.resolve(prepared) if isinstance(model, Model) else model
         sweeps = recipe.sweeps(prepared) if method == "gibbs" else Settings.draws
         settings = replace(settings, warmup=options.get("warmup", sweeps), draws=options.get("draws", sweeps))
         if (settings.thin or 1) > settings.draws:
             raise InputError(f"thin={settings.thin} is more than draws={settings.draws}, so no draw would be kept.")
         if settings.checkpoint is not None:
-            settings = replace(settings, checkpoint=checkpoints.claim(settings.checkpoint, model, prepared, settings))
-        result = recipe.infer(model, prepared, settings)
-        name = getattr(model, "__name__", type(model).__name__)
-        description = describe(model)
-        facts = {
-            "model": description if isinstance(description, dict) else {"name": name},
-            "method": method,
-            "scale": bool(scale),
-            **common,
-        }
-        facts |= {"warmup": settings.warmup, "draws": settings.draws} if method in ("gibbs", "nuts") else {}
-        groups = assemble(
-            result, prepared, data, facts | {"bifax_version": bifax.__version__}, not isinstance(recipe, UserRecipe)
-        )
-        align_in_place(groups)
-    idata = pack(groups)
-    if not (judgement := verdict(idata)).converged:
-        warn(judgement.message, ConvergenceWarning)
-    _warn_of_bounds(idata, model)
-    return idata
-
-
-def refit(idata: InferenceData, data: Studies, model: Any = None, **options: Any) -> InferenceData:
-    """Fit again with exactly the factors that `idata` keeps, as the paper does.
-
-    Args:
-        idata: A fit, perhaps recounted by `align(idata, rule="variance")`.
-        data: The studies.
-        model: The model. It is needed only if it has a custom prior, since a fit stores no code.
-        **options: For `fit`. Those of `idata` are the defaults.
-    """
-    view = Fit(idata)
-    model = _rebuild(view.settings["model"]) if model is None else model
-    shared = int(view.kept().sum())
-    own = dict(zip(view.studies, view.constant("specific_kept").sum(1).tolist(), strict=True))
-    if not isinstance(model, Model) or not shared + sum(own.values()):
-        raise InputError("refit needs one of the seven models, and a fit that keeps at least one factor.")
-    sizes: dict[str, Any] = {
-        "factors": shared if view.shared.size else {name: max(size, 1) for name, size in own.items()}
-    }
-    if hasattr(model, "sharing"):
-        sizes = {"factors": None, "sharing": sharing(idata), "alpha": None, "beta": 1.0}
-    elif hasattr(model, "specific"):
-        sizes = {"shared": max(shared, 1, sum(own.values()) * ("subspaces" in view.posterior)), "specific": own}
-    method = options.get("method") or view.settings["method"]
-    names = ["method", "seed", "scale", "dtype"] + (
-        ["chains", "warmup", "draws"] if method in ("gibbs", "nuts") and "draws" in view.settings else []
-    )
-    with unannounced(BoundWarning):
-        return fit(replace(model, **sizes), data, **{name: view.settings[name] for name in names} | options)
-
-
-def _rebuild(description: dict[str, Any]) -> Any:
-    """A built-in model or prior from its stored description."""
-    name = description["name"]
-    if name not in (*bifax.MODELS.values(), *bifax.priors.__all__) or "code" in description:
-        raise InputError(f"The fit used {name}, which a saved fit cannot rebuild. Pass the model to refit.")
-    arguments = {
-        key: _rebuild(value) if isinstance(value, dict) else value
-        for key, value in description.items()
-        if key != "name"
-    }
-    return getattr(bifax.priors if name in bifax.priors.__all__ else bifax, name)(**arguments)
+            folder = checkpoints.claim(settings.checkpoint, resolved, prepared, settings)
+            settings = replace(settings, checkpoint=folder, glides=not single_run)
+        if findings:
+            warn(as_message(findings), DataWarning)
+        open_length = not single_run and not {"warmup", "draws", "thin"} & set(options)
+        outcome = run_rounds(Job(model, recipe, data, prepared, settings, facts, single_run, open_length), resolved)
+    _announce(outcome, prepared.names)
+    return outcome.idata

@@ -1,0 +1,124 @@
+"""The default fits of the real tables. Writes the tables of docs/real.md."""
+
+import argparse
+import contextlib
+import io
+import tempfile
+import time
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+import bifax
+from benchmarks import common, tables
+from benchmarks.common import isolated, publish
+from bifax.cli import main as command
+from bifax.postprocess.verdict import judge
+from bifax.workflow import rounds
+
+REAL = [name for name in tables.TABLES if name != "ovarian"]
+OTHERS = [name for name in bifax.MODELS if name != "bmsfa"]
+
+
+def default(name: str) -> dict:
+    """`bifax fit`. The time is that of `bifax.fit` within it, compilation included."""
+    fit, seconds, errors = bifax.fit, [], io.StringIO()
+
+    def timed(*arguments: object, **options: object) -> object:
+        began = time.perf_counter()
+        idata = fit(*arguments, **options)
+        seconds.append(time.perf_counter() - began)
+        return idata
+
+    with tempfile.TemporaryDirectory() as out, contextlib.redirect_stderr(errors), mock.patch("bifax.fit", timed):
+        tables.frame(name).to_csv(f"{out}/rows.csv", index=False)
+        assert not command(["fit", f"{out}/rows.csv", "--study", "study", "--out", out, "--no-cache"]), (
+            errors.getvalue()
+        )
+        idata = bifax.load(f"{out}/fit.nc")
+    (shared, own), facts, kept = common.counts(idata), common.settings(idata), bifax.evidence(idata).query("kept")
+    judged, r_hat, _ = judge(idata)
+    return {
+        "Shared": shared,
+        "Own, in all": sum(own),
+        "Stable": f"{kept['stable'].sum()} of {len(kept)}",
+        "Chains agree": "yes" if judged.converged else "no",
+        "Worst R-hat": r_hat,
+        "Sweeps": f"{facts['warmup'] + facts['draws']:,}",
+        "Bound reached": "yes" if "reached its bound" in errors.getvalue() else "no",
+        "Seconds": seconds[0],
+        "message": judged.message,
+    }
+
+
+def other(model: str, name: str) -> dict:
+    """Default sizes and one short chain, which is enough to show a crash."""
+    bifax.enable_compilation_cache(common.RUNS / "compiled")
+    length = {} if model == "momss" else {"chains": 1, "warmup": 200, "draws": 200}
+    try:
+        idata = bifax.fit(getattr(bifax, bifax.MODELS[model])(), tables.studies(name), progress=False, **length)
+    except bifax.InputError as error:
+        return {"cell": "refused", "reason": str(error)}
+    assert np.isfinite(common.covariances(idata)).all()
+    shared = bifax.loadings(idata).shape[1]
+    return {"cell": f"{shared} + {bifax.sharing(idata).shape[1] - shared}"}
+
+
+def ovarian(seed: int) -> dict:
+    (train, test), began = common.ovarian_split(), time.perf_counter()
+    idata = bifax.fit(bifax.BMSFA(), train, seed=seed, progress=False)
+    seconds, loadings = time.perf_counter() - began, bifax.loadings(idata)
+    standardised = loadings.to_numpy() / idata.constant_data["scales"].values[:, None]
+    return {
+        "seconds": seconds,
+        "score": bifax.log_density(idata, test).mean(),
+        "stable": bifax.evidence(idata)["stable"][loadings.columns].tolist(),
+        "units": (standardised / np.linalg.norm(standardised, axis=0)).round(5).tolist(),
+    }
+
+
+def mixing(glides: bool, seed: int) -> dict:
+    """The effective draws of the shared covariance per second of sampling, warm-up included."""
+    data, begin, thin = tables.studies("nhanes_foods"), rounds._begin, 1 if glides else 10
+    with mock.patch.object(
+        rounds, "_begin", lambda job, *a, **k: begin(replace(job, first=replace(job.first, glides=glides)), *a, **k)
+    ):
+        options = {"warmup": 500 * thin, "draws": 3000 * thin, "thin": thin, "seed": seed}
+        idata = bifax.fit(bifax.BMSFA(6, 3), data, progress=False, **options)
+    sizes, seconds = bifax.diagnose(idata, "shared")["ess_bulk"], common.settings(idata)["sampling_seconds"]
+    return {"median": sizes.median() / seconds, "least": sizes.min() / seconds}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    names = ["default", "other", "ovarian", "mixing"]
+    parser.add_argument("--tables", nargs="+", choices=names, default=names)
+    chosen = parser.parse_args().tables
+    common.require_data()
+    if "default" in chosen:
+        results = {name: isolated("real", "default", name) for name in REAL}
+        keys = [key for key in results["bfi"] if key[0].isupper()]
+        publish("real.md", "default", ["Table", *keys], [[name, *map(one.get, keys)] for name, one in results.items()])
+    if "other" in chosen:
+        rows = [[name, *(common.stored("real", other, m, name)["cell"] for m in OTHERS)] for name in tables.NARROW]
+        publish("real.md", "other", ["Table", *map(bifax.MODELS.get, OTHERS)], rows)
+    if "ovarian" in chosen:
+        rows, fits = [], [isolated("real", "ovarian", seed) for seed in range(2)]
+        for seed, (one, rival) in enumerate([fits, fits[::-1]]):
+            best = np.abs(np.array(one["units"]).T @ rival["units"]).max(1)[one["stable"]]
+            rows.append([seed, one["score"], len(one["stable"]), len(best), int((best > 0.9).sum()), one["seconds"]])
+        header = ["Seed", "Held-out score", "Shared", "Stable", "Of those, found by the other seed", "Seconds"]
+        publish("real.md", "ovarian", header, rows)
+    if "mixing" in chosen:
+        pairs = [[isolated("real", "mixing", glides, seed) for glides in (False, True)] for seed in range(3)]
+        rows = [
+            [seed, plain["median"], ours["median"], *(ours[key] / plain[key] for key in ("median", "least"))]
+            for seed, (plain, ours) in enumerate(pairs)
+        ]
+        header = ["Seed", "Gibbs alone", "With trajectories", "Ratio", "Ratio for the slowest entry"]
+        publish("real.md", "mixing", header, rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+"""Trials with a known answer: does bifax find own factors where there are some, and only there?
+
+Writes the tables of docs/evidence.md. Sizes are the defaults. Each fit is one short chain, since there are hundreds;
+`--full` gives them the default chains instead.
+"""
+
+import argparse
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+
+import bifax
+from benchmarks import common, tables, trials
+
+POPULATIONS = ["bfi", "nhanes_foods", "nhanes_phthalates", "crc_counts", "rnamix", "ovarian"]
+SEEDS = {"BMSFA": 5, "SUFA": 2, "Tetris": 2}
+SHORT = {"chains": 1, "warmup": 300, "draws": 300}
+
+
+def _fit(model: str, rows: list[np.ndarray], full: bool) -> object:
+    bifax.enable_compilation_cache(common.RUNS / "compiled")
+    data = bifax.Studies.from_arrays(rows, join="outer")
+    return bifax.fit(getattr(bifax, model)(), data, progress=False, **({} if full else SHORT))
+
+
+def _counts(idata: object) -> dict:
+    """Each study's factors that are not shared, and the same by the noise alone."""
+    table = bifax.evidence(idata)
+    return {"own": common.counts(idata)[1], "candidates": int(table["p_value"].notna().sum())}
+
+
+def split(model: str, name: str, parts: int, seed: int, full: bool) -> dict:
+    return _counts(_fit(model, trials.split(tables.largest_study(name), parts, seed), full))
+
+
+def planted(name: str, seed: int, full: bool) -> dict:
+    rows, loadings = trials.plant(trials.split(tables.largest_study(name), 2, seed), 0.6, seed)
+    idata = _fit("BMSFA", rows, full)
+    own, scales = bifax.loadings(idata, "study1"), idata.constant_data["scales"].values
+    truth = loadings[[int(variable[1:]) - 1 for variable in own.index]] / scales
+    found = own.to_numpy() / scales[:, None]
+    cosines = np.abs(truth @ found) / np.linalg.norm(found, axis=0) / np.linalg.norm(truth)
+    return _counts(idata) | {"congruence": float(cosines.max(initial=0))}
+
+
+def gaussian(variables: int, rows: int, seed: int, full: bool) -> dict:
+    return _counts(_fit("BMSFA", trials.latent(seed, (rows,) * 3, variables, 2, (0, 0, 0))[0], full))
+
+
+def recorded(kind: str, seed: int, full: bool) -> dict:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", bifax.DataWarning)
+        idata = _fit("BMSFA", trials.recorded(kind, trials.latent(seed)[0], seed)[0], full)
+    return _counts(idata) | {"warned": any(one.category is bifax.DataWarning for one in caught)}
+
+
+def share(flags: list) -> str:
+    return f"{sum(map(bool, flags))} of {len(flags)}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    names = ["gaussian", "recorded", "planted", "splits"]
+    parser.add_argument("--tables", nargs="+", choices=names, default=names)
+    parser.add_argument("--full", action="store_true", help="use the default chains")
+    options = parser.parse_args()
+    common.require_data()
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+
+    def run(function: object, *axes: object) -> list[dict]:
+        jobs = [pool.submit(common.stored, "truth", function, *case, options.full) for case in product(*axes)]
+        return [job.result() for job in jobs]
+
+    def false(results: list[dict]) -> list[str]:
+        return [share([any(one["own"]) for one in results]), share([one["candidates"] for one in results])]
+
+    if "gaussian" in options.tables:
+        rows = [[size, *false(run(gaussian, [size], (50, 300, 2000), range(10)))] for size in (6, 12, 40)]
+        common.publish("evidence.md", "gaussian", ["Variables", "Fits with a false factor", "By the noise alone"], rows)
+    if "recorded" in options.tables:
+        rows = []
+        for kind in ("heavy", "bad_rows", "skewed"):
+            results = run(recorded, [kind], range(10))
+            rows.append([f"`{kind}`", share([one["warned"] for one in results])])
+            rows[-1] += [share([any(one["own"][2:]) for one in results])]
+            rows[-1] += [share([count for one in results for count in one["own"][:2]])]
+        header = ["Rows", "Fits with a `DataWarning`", "With a false factor", "Studies whose true factor was kept"]
+        common.publish("evidence.md", "recorded", header, rows)
+    if "planted" in options.tables:
+        rows = []
+        for name in POPULATIONS:
+            results = run(planted, [name], range(SEEDS["BMSFA"]))
+            found = [one["congruence"] > 0.8 for one in results]
+            alone = [hit and one["own"] == [1, 0] for hit, one in zip(found, results, strict=True)]
+            rows.append([name, share(found), share(alone), min(one["congruence"] for one in results)])
+        common.publish("evidence.md", "planted", ["Population", "Found", "Found alone", "Least congruence"], rows)
+    if "splits" in options.tables:
+        columns = {
+            model: [false(run(split, [model], [name], (2, 4), range(seeds))) for name in POPULATIONS]
+            for model, seeds in SEEDS.items()
+        }
+        rows = [
+            [name, *(column[i][0] for column in columns.values()), columns["BMSFA"][i][1]]
+            for i, name in enumerate(POPULATIONS)
+        ]
+        common.publish("evidence.md", "splits", ["Population", *SEEDS, "BMSFA by the noise alone"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""What a block of factors must exceed to be kept: the noise, and for factors that some study lacks, chance."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from bifax.data.spectrum import noise_cut, noise_edge
+from bifax.errors import InputError, check_between
+from bifax.postprocess.significance import DifferenceTest
+from bifax.postprocess.view import Fit
+
+RULES = ("evidence", "noise", "variance")
+LEVEL = 0.05
+#: A lower level would need more than 100,000 deals.
+LEAST_LEVEL = 1e-4
+
+
+def check_level(level: float) -> float:
+    """Refuse a level of significance that is out of range, as the probability of an interval would be."""
+    if not LEAST_LEVEL <= (level := check_between("level", level, 0, 1)) <= 0.5:
+        raise InputError(
+            f"level is the chance of any false factor, such as 0.05. "
+            f"It must be from {LEAST_LEVEL:g} to 0.5, not {level:g}."
+        )
+    return level
+
+
+class Yardstick(NamedTuple):
+    """What a block's factors are counted against.
+
+    Attributes:
+        noise: The noise variances.
+        cut: The least eigenvalue of loadings' Psi^-1 loadings. None keeps every factor.
+        within: Loadings that count as part of the noise.
+    """
+
+    noise: Float[np.ndarray, " variable"]
+    cut: float | None
+    within: Float[np.ndarray, "variable other"] | None = None
+
+    def gram(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, "factor factor"]:
+        """loadings' (Psi + within within')^-1 loadings."""
+        weighted = loadings.T / self.noise
+        if self.within is None:
+            return weighted @ loadings
+        inner = np.eye(self.within.shape[1]) + self.within.T / self.noise @ self.within
+        cross = weighted @ self.within
+        return weighted @ loadings - cross @ np.linalg.solve(inner, cross.T)
+
+    def strengths(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
+        """The diagonal of `gram`, with the largest term cut to the next: a factor of one variable is just its noise."""
+        second, largest = np.sort(loadings**2 / self.noise[:, None], 0)[-2:]
+        return np.diag(self.gram(loadings)) - (largest - second) * (self.within is None)
+
+
+class Block(NamedTuple):
+    """Columns that the same studies have, and that can be rotated among themselves.
+
+    Attributes:
+        study: One of those studies, or None for the shared block.
+        members: All of them.
+        columns: The block's positions among the shared or the specific columns.
+        yardstick: What a factor must stand above to be a candidate.
+        test: The test of the candidates, if the fit has one.
+    """
+
+    study: int | None
+    members: Bool[np.ndarray, " study"]
+    columns: Int[np.ndarray, " column"]
+    yardstick: Yardstick
+    test: DifferenceTest | None = None
+
+
+def blocks_of(fit: Fit) -> list[Block]:
+    """The shared block if there is one, and then the others."""
+    # Medians: a small study's draws have a long upper tail, and a spare factor can take a variable's noise to zero.
+    noise, linked = np.median(fit.noise[fit.spaced(200)], 0).astype(float), fit.settings.get("linked", False)
+    allowed, dof = fit.constant("specific_allowed"), fit.constant("sizes") - 1
+
+    def yardstick(members: Bool[np.ndarray, " study"], counted: bool) -> Yardstick:
+        rows = dof * members
+        cut = noise_cut(noise.shape[1], rows.sum(), len(fit.noise) > 1) if counted else None
+        return Yardstick(rows.sum() / (rows @ (1 / noise)), cut)
+
+    everyone, blocks = np.ones(len(dof), bool), []
+    if fit.shared.size:  # a sharing matrix has counted the factors, unless it is empty or some were made shared later
+        counted = not linked or fit.settings.get("factors_chosen") == 0 or fit.settings.get("made_shared", 0) > 0
+        blocks.append(Block(None, everyone, np.arange(fit.shared.shape[2]), yardstick(everyone, counted)))
+    if linked:  # a column is one factor across studies, and turns only with its like
+        groups = [(pattern, (pattern == allowed.T).all(1)) for pattern in np.unique(allowed.T, axis=0)]
+    else:
+        groups = list(zip(np.eye(len(dof), dtype=bool), allowed, strict=True))
+    for members, columns in groups:
+        if not columns.any():
+            continue
+        study, stick = int(members.argmax()), yardstick(members, not linked)
+        if "subspaces" in fit.posterior:  # these lie among the shared factors, whose sampling error is then the noise
+            stick = Yardstick(stick.noise, 1.25 * float(noise_edge(1, dof[study])), fit.shared.mean(0))
+        test = (
+            DifferenceTest(fit.groups["differences"], noise, members, linked) if "differences" in fit.groups else None
+        )
+        blocks.append(Block(study, members, np.flatnonzero(columns), stick, test))
+    return blocks

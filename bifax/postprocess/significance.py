@@ -1,0 +1,70 @@
+"""Test whether the studies really differ along fitted factors, against the extremes in `differences.py`."""
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float
+from scipy.linalg import null_space, orth
+
+from bifax.postprocess.differences import against_the_rest
+
+
+class DifferenceTest:
+    """The test of factors that some studies have and the others lack.
+
+    A direction supports them if a study that has them varies more along it than the rest do. Its excess must hold both
+    as it is, and once the fitted difference in noise is taken out. It is standardised by study, and compared with the
+    largest such excess of any study and direction in each deal. So one level covers every factor of the fit.
+
+    Args:
+        differences: The fit's group of that name.
+        noise: The fitted noise variances.
+        members: The studies that have the factors.
+        both_sides: Whether a study that lacks them, and varies less than the rest, supports them too.
+    """
+
+    def __init__(
+        self,
+        differences: xr.Dataset,
+        noise: Float[np.ndarray, "study variable"],
+        members: Bool[np.ndarray, " study"],
+        both_sides: bool = False,
+    ) -> None:
+        self.projection, chance = differences["projection"].values, differences["chance"].values[..., : 1 + both_sides]
+        centres, spreads = chance.mean(0), chance.std(0) + 1e-12
+        self.largest = ((chance - centres) / spreads).max((1, 2))
+        excess_noise, forms = against_the_rest(noise, differences["dof"].values), []
+        for s in np.flatnonzero(members | both_sides):
+            contrast, side = differences["contrast"].values[s], int(not members[s])
+            pair = np.stack([contrast, contrast - (self.projection.T * excess_noise[s]) @ self.projection])
+            forms.append(((1 - 2 * side) * pair - centres[s, side] * np.eye(len(contrast))) / spreads[s, side])
+        #: Quadratic forms that give a unit direction's standardised excess.
+        self.forms: Float[np.ndarray, "study 2 axis axis"] = np.stack(forms)
+
+    def _excess(self, directions: Float[np.ndarray, "axis some"]) -> Float[np.ndarray, " some"]:
+        units = directions / (np.linalg.norm(directions, axis=0) + 1e-300)
+        return ((self.forms @ units) * units).sum(2).min(1).max(0)
+
+    def _p_values(self, excess: Float[np.ndarray, " some"]) -> Float[np.ndarray, " some"]:
+        return (1 + (self.largest[:, None] >= excess).sum(0)) / (1 + len(self.largest))
+
+    def p_values(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
+        """The p-value of each factor as it stands."""
+        return self._p_values(self._excess(self.projection.T @ loadings))
+
+    def ordered(
+        self, loadings: Float[np.ndarray, "variable factor"]
+    ) -> tuple[Float[np.ndarray, "factor factor"], Float[np.ndarray, " factor"]]:
+        """The rotation that puts the best supported directions first, and the p-value of what each one adds."""
+        filters, size = self.projection.T @ loadings, loadings.shape[1]
+        basis, found, excess = orth(filters, 1e-6), np.zeros((len(filters), size)), np.full(size, -np.inf)
+        for k in range(basis.shape[1]):
+            trials = np.linalg.eigh(basis.T @ self.forms @ basis)[1][..., -1].reshape(-1, basis.shape[1])
+            values = self._excess(basis @ trials.T)
+            found[:, k], excess[k] = basis @ trials[values.argmax()], values.max()
+            basis = basis @ null_space(trials[values.argmax()][None])
+        return np.linalg.qr(np.linalg.pinv(filters, 1e-6) @ found)[0], self._p_values(np.minimum.accumulate(excess))
+
+    def most_factors(self, level: float) -> int:
+        """No set of factors, however large, can have more that pass."""
+        passes = self._p_values(np.linalg.eigvalsh(self.forms).ravel()) <= level
+        return int(passes.reshape(self.forms.shape[:3]).sum(2).min(1).max())

@@ -1,0 +1,1 @@
+"""The calls that join data, models, inference and post-processing."""
