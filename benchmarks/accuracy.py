@@ -51,6 +51,9 @@ def measure(case: int, single: bool) -> dict:
     if key in ("bmsfa", "tetris"):
         notes.append(f"own counts right in {sum(own == [int(scenario == 'bmsfa')] * 4 for _, own in kept)}")
     if key == "sufa":
+        by_noise = [common.counts(bifax.align(idata, rule="noise")) for idata in fits]
+        found = [sum(count == 1 for _, own in one for count in own) for one in (kept, by_noise)]
+        notes.append("one own factor in {} of 20 studies, and in {} by the noise alone".format(*found))
         notes.append(f"at most {max(float(idata.sample_stats['diverging'].mean()) for idata in fits):.1%} divergent")
     if key == "momss":
         notes.append(

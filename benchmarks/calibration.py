@@ -104,6 +104,7 @@ def own_scenario(name: str, seed: int) -> Simulation:
 
 
 def coverage(name: str) -> dict:
+    common.single_runs()
     bifax.enable_compilation_cache(common.RUNS / "compiled")
     (options, _, count), shares = COVERAGE[name], []
     for seed in range(count):

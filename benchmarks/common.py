@@ -29,6 +29,17 @@ def require_data() -> None:
         sys.exit(0)
 
 
+def single_runs() -> None:
+    """Make each later fit of this process one run at the first bounds, counted by the noise alone.
+
+    The paper's study does neither rounds nor a test, so this compares the models and not the workflow around them.
+    """
+    from bifax.workflow import fitting, rounds
+
+    rounds._following = lambda *_: None
+    fitting._check_counting = lambda *_: {"rule": "noise", "fitted_rule": "noise", "level": 0.05}
+
+
 def reference(scenario: str, replicate: int) -> tuple[bifax.Studies, dict[str, np.ndarray]]:
     run = dict(np.load(DATA / "reference" / f"{scenario}_{replicate}.npz"))
     return bifax.Studies.from_arrays(list(run["y"]), list(run["x"]) if "x" in run else None), run

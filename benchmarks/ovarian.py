@@ -1,4 +1,4 @@
-"""The seven models on the ovarian data, with default settings. Writes the tables of docs/results.md."""
+"""The seven models on the ovarian data, each in a single run. Writes the tables of docs/results.md."""
 
 import argparse
 import contextlib
@@ -36,6 +36,7 @@ def _summary(idata: object, began: float) -> dict:
 
 
 def held_out(name: str) -> dict:
+    common.single_runs()
     (train, test), began = common.ovarian_split(), time.perf_counter()
     idata = bifax.fit(getattr(bifax, bifax.MODELS[name])(), train, progress=False)
     result = _summary(idata, began)
@@ -45,6 +46,7 @@ def held_out(name: str) -> dict:
 
 def whole_file(name: str) -> dict:
     """The command, from reading the file to writing the report."""
+    common.single_runs()
     began = time.perf_counter()
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stdout(io.StringIO()):
         assert not command(
@@ -65,6 +67,7 @@ def whole_file(name: str) -> dict:
 
 
 def agreement(seed: int) -> dict:
+    common.single_runs()
     data, began = common.workload("wide")[0], time.perf_counter()
     return _summary(bifax.fit(bifax.BMSFA(), data, chains=4, seed=seed, progress=False), began)
 

@@ -94,6 +94,7 @@ def one_comparison(scenario: int, sizing: str, method: str, seed: int) -> dict:
 def beside_r(scenario: int) -> dict:
     """Medians over the authors' own five runs of a scenario, each as (ours, that of their R estimates)."""
     bifax.enable_compilation_cache(common.RUNS / "compiled")
+    common.single_runs()
     runs = [common.reference(("pfa", "momss", "sufa")[scenario - 1], replicate) for replicate in range(1, 6)]
     truth, table = bifax.simulate(scenario).truth, {}
     for method in bifax.MODELS:
@@ -115,6 +116,7 @@ def beside_r(scenario: int) -> dict:
 def replicates(scenario: int, sizing: str, method: str, count: int) -> dict:
     """One task. It has a process to itself, so its replicates share compiled code and no other task's memory."""
     bifax.enable_compilation_cache(common.RUNS / "compiled")
+    common.single_runs()
     case = {"scenario": scenario, "sizing": sizing, "method": method}
     function = one_comparison if method == "compare" else one_fit
     return {"rows": [case | common.stored("study", function, *case.values(), seed) for seed in range(count)]}

@@ -27,7 +27,7 @@ def _fit(model: str, rows: list[np.ndarray], full: bool) -> object:
 
 
 def _counts(idata: object) -> dict:
-    """Each study's factors that are not shared, and the same by the noise alone."""
+    """Each study's factors that are not shared, and how many such factors stand above the noise."""
     table = bifax.evidence(idata)
     return {"own": common.counts(idata)[1], "candidates": int(table["p_value"].notna().sum())}
 

@@ -87,6 +87,13 @@ def test_sums_differences_and_means_are_named(sizes, variables, gaps):
     assert set(data.variables) - set(prepare(data).variables) == {"total", "change"}
 
 
+def test_a_sum_that_holds_only_in_the_complete_rows_is_not_one():
+    rows = clean(sizes=(80, 90), variables=12, own=(0, 0))
+    rows[0][:, 5] = rows[0][:, 1] + rows[0][:, 2]
+    rows[1][:, 11] = np.nan
+    assert bifax.check(Studies.from_arrays(rows, join="outer")).empty
+
+
 def test_covariances_are_screened_too():
     frames = with_sums(clean(sizes=(80, 90), variables=12, own=(0, 0)))
     data = Studies.from_covariances([frame.cov() for frame in frames], [80, 90])

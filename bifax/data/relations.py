@@ -76,7 +76,7 @@ def _relation(names: Sequence[str], weights: Float[np.ndarray, " term"], exact: 
     del terms[names[subject]]
     sizes = np.abs(list(terms.values()))
     plain = any(np.allclose(sizes, size, rtol=0.05) for size in (1, 1 / len(sizes)))
-    return Relation(names[subject], terms, exact) if exact or plain else None
+    return Relation(names[subject], terms, bool(exact)) if exact or plain else None
 
 
 def _first_among(data: Studies, columns: Int[np.ndarray, " some"]) -> Relation | None:
@@ -86,21 +86,24 @@ def _first_among(data: Studies, columns: Int[np.ndarray, " some"]) -> Relation |
         return None
     correlations, lengths = _correlations(rows)
     root = np.linalg.cholesky(correlations + 1e-4 * EXACT * np.eye(len(columns)))
-    left = np.diag(root) ** 2
+    left = np.diag(root) ** 2 * dof / (dof - np.arange(len(root)))
     for j in np.flatnonzero(left < ROUNDED):
         weights = solve_triangular(root, np.arange(len(root)) == j, lower=True, trans="T") * root[j, j]
-        used = np.flatnonzero(np.abs(weights) > max(np.sqrt(left[j]), np.sqrt(EXACT)))  # the rest are lost in the error
-        # A few rows that differ from all others can be in any relation by chance. A pair is refused as a copy.
-        if len(used) > 2 and (data.summaries or _varies_often(data, columns[j])):
-            names = [data.variables[p] for p in columns[used]]
-            if relation := _relation(names, weights[used] / lengths[used], bool(left[j] < EXACT)):
-                return relation
+        used = np.abs(weights) > np.sqrt(max(left[j], EXACT))  # the rest are lost in the error
+        if used.sum() < 3:  # a pair is refused as a copy
+            continue
+        relation = _relation([data.variables[p] for p in columns[used]], (weights / lengths)[used], left[j] < EXACT)
+        if relation and not used.all():  # it must also hold in the rows that lack only other variables
+            relation = _first_among(data, columns[used])
+        if relation and (data.summaries or _vary_often(data.values[:, columns[used]])):
+            return relation
     return None
 
 
-def _varies_often(data: Studies, column: int) -> bool:
-    values = data.values[:, column]
-    return bool((np.abs(values - np.nanmedian(values)) > 0).sum() >= CHANCE_TIES)
+def _vary_often(values: Float[np.ndarray, "row term"]) -> bool:
+    """A few rows that differ from all others can be in any relation by chance."""
+    rows = values[~np.isnan(values).any(1)]
+    return bool((rows != np.median(rows, 0)).any(1).sum() >= CHANCE_TIES)
 
 
 def _neighbourhoods(data: Studies) -> Iterator[Int[np.ndarray, " some"]]:
