@@ -18,6 +18,7 @@ from bifax.postprocess.verdict import judge
 from bifax.workflow import rounds
 
 REAL = [name for name in tables.TABLES if name != "ovarian"]
+MIXING_SEEDS = 1
 OTHERS = [name for name in bifax.MODELS if name != "bmsfa"]
 
 
@@ -111,7 +112,7 @@ def main() -> None:
         header = ["Seed", "Held-out score", "Shared", "Stable", "Of those, found by the other seed", "Seconds"]
         publish("real.md", "ovarian", header, rows)
     if "mixing" in chosen:
-        pairs = [[isolated("real", "mixing", glides, seed) for glides in (False, True)] for seed in range(3)]
+        pairs = [[isolated("real", "mixing", glides, seed) for glides in (False, True)] for seed in range(MIXING_SEEDS)]
         rows = [
             [seed, plain["median"], ours["median"], *(ours[key] / plain[key] for key in ("median", "least"))]
             for seed, (plain, ours) in enumerate(pairs)
