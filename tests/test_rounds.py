@@ -11,9 +11,11 @@ import xarray as xr
 from conftest import MODELS, counts, example, fit
 
 import bifax
+from benchmarks import trials
 from bifax.data.prepare import prepare
 from bifax.inference import lane, memory
 from bifax.postprocess.container import unpack
+from bifax.postprocess.differences import measure_differences
 from bifax.workflow import bounds, rounds
 
 pytestmark = pytest.mark.xdist_group("bmsfa")
@@ -60,6 +62,15 @@ def test_sufa_grows_only_as_far_as_it_is_identifiable():
     assert bounds.grown(bifax.SUFA(), model, data, full).shared == 7
     assert sum(bounds.grown(bifax.SUFA(4), model, data, full).specific) == 4
     assert bounds.grown(bifax.SUFA(4, 1), model, data, full) is None
+
+
+def test_tetris_does_not_count_a_shared_factor_once_for_each_small_study():
+    studies = bifax.Studies.from_arrays(np.split(trials.latent(0, (1120,), 30, 3, (0,))[0][0], 28))
+    data = prepare(studies)
+    differences = measure_differences(studies, data, 0.05)
+    for given, within in [(bifax.Tetris(), range(4, 13)), (bifax.Tetris(40), [40])]:
+        assert bounds.opening(given, given.resolve(data), data, differences, 0.05).factors in within
+    assert bifax.Tetris().resolve(data).factors > 40
 
 
 def test_chains_go_on_to_the_cap_and_store_as_many_draws(never_settled):

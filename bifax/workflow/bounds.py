@@ -13,6 +13,7 @@ from bifax.errors import BifaxWarning, plural, warn
 from bifax.models.base import Model, capacity, with_room
 from bifax.models.bmsfa import BMSFA
 from bifax.models.sufa import SUFA
+from bifax.models.tetris import Tetris
 from bifax.postprocess.significance import DifferenceTest
 from bifax.postprocess.view import Fit
 
@@ -41,18 +42,23 @@ def for_one_study(model: Any, data: Prepared) -> Any:
 
 
 def opening(given: Any, model: Any, data: Prepared, differences: xr.Dataset, level: float) -> Any:
-    """Fit BMSFA's open bounds to how far the studies differ, which spares most fits any growing.
+    """Fit the open bounds of BMSFA and Tetris to how far the studies differ, which spares most fits any growing.
 
     Where a study differs, its own factors lie between the number that could pass the test and all that are not plainly
     common. It gets the average of the two: with too few they would count as shared, and each idle column is a ridge for
     the chains to cross. Every study gets one column to spare. The shared block gets room for the pooled rows' other
     factors, with the spare that the error of a count suggests.
     """
-    if not isinstance(model, BMSFA):
+    if not isinstance(model, BMSFA | Tetris):
         return model
     spectrum = data.spectrum
     sizes: dict[str, Any] = {}
     most = ceilings(differences, np.stack([fit.noise for fit in spectrum.studies]) * data.scales**2, level)
+    if isinstance(model, Tetris):
+        # Its own default adds up the studies' factors, which for many small studies counts each shared one many times.
+        ample = 2 * (len(spectrum.pooled.loadings) + int(most.sum()) + 1)
+        cut = given.factors is None and given.sharing is None
+        return replace(model, factors=min(model.factors, ample)) if cut else model
     unshared = spectrum.counts - min(spectrum.common, model.shared)
     if given.specific is None:
         sizes["specific"] = tuple(with_room((most > 0) * (most + unshared + 1) // 2, data, spare=1))
