@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import linear_sum_assignment
 
-from bifax.postprocess.alignment import METHODS, count_block, simplest
+from bifax.postprocess.alignment import METHODS, count_block, signed_permutation, simplest
 from bifax.postprocess.counting import Block, blocks_of
 from bifax.postprocess.diagnostics import MOST_R_HAT, r_hats
 from bifax.postprocess.view import Fit
@@ -80,9 +79,7 @@ def _agreement(fit: Fit, block: Block) -> Agreement:
         firmness[kept] = _firmness(pooled[:, kept], error, draws[fit.spaced(NEARBY)][..., block.columns[kept]] / scales)
     for version in versions if len(kept) > 1 and not sparse else ():
         turned = simplest(version[:, kept], method)
-        cosines = _unit(pooled[:, kept]).T @ _unit(turned)
-        rows, columns = linear_sum_assignment(-np.abs(cosines))
-        version[:, kept] = turned[:, columns] * np.sign(cosines[rows, columns])
+        version[:, kept] = turned @ signed_permutation(_unit(turned).T @ _unit(pooled[:, kept]), greedy=False)
     versions = np.concatenate([versions, pooled[None]])
     squares = (versions**2).sum(1) + 1e-300
     congruence = (2 * np.einsum("apk,bpk->abk", versions, versions) / (squares + squares[:, None])).min((0, 1))

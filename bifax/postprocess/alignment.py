@@ -54,7 +54,7 @@ def _reference(pilot: Float[np.ndarray, "draw variable factor"]) -> Float[np.nda
     return mean
 
 
-def _signed_permutation(similarity: Float[np.ndarray, "factor factor"], greedy: bool) -> np.ndarray:
+def signed_permutation(similarity: Float[np.ndarray, "factor factor"], greedy: bool) -> np.ndarray:
     """Pair a draw's columns (rows of `similarity`) with the target's: the best pairing, or MatchAlign's greedy one."""
     size = np.abs(similarity)
     rows, columns = linear_sum_assignment(-size)
@@ -79,10 +79,7 @@ def _varimax_each(draws: np.ndarray, scales: np.ndarray, reference: np.ndarray, 
         reference = draws[pivot] / scales @ turns[pivot]
     target = reference / scales
     return np.stack(
-        [
-            turn @ _signed_permutation(turn.T @ (draw.T @ target), greedy)
-            for draw, turn in zip(draws, turns, strict=True)
-        ]
+        [turn @ signed_permutation(turn.T @ (draw.T @ target), greedy) for draw, turn in zip(draws, turns, strict=True)]
     )
 
 

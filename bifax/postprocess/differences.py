@@ -127,10 +127,11 @@ def _by_gaussian_theory(
 ) -> tuple[np.ndarray, ...]:
     """Given their pooled cross-product, Gaussian studies divide it as independent Wishart matrices divide their sum."""
     stats, dof = prepared.stats, total_dof(prepared.stats)
-    roots = filled_rows(stats)
     if len(data.values):  # the incomplete rows, which are all that partitions keep
         filled = _filled(residuals(data, prepared), np.vstack(stats.root), dof.sum(), rng)
         roots = [np.vstack([root, filled[data.labels == s]]) for s, root in enumerate(stats.root)]
+    else:
+        roots = filled_rows(stats)
     roots = [root * stats.measured.all(0) for root in roots]
     projection = _projection(np.vstack(roots), dof.sum(), prepared.spectrum.pooled.noise, axes)
     crosses = np.stack([(part := root @ projection).T @ part for root in roots])

@@ -27,7 +27,7 @@ def _novelty(fit: Fit, loadings: Float[np.ndarray, "variable factor"]) -> Float[
 def evidence_table(fit: Fit, found: list[Agreement] | None) -> pd.DataFrame:
     """`evidence`, given the chains' agreement. A point estimate has none."""
     rows, tested = {}, "specific_p_value" in fit.constants
-    for at, block in enumerate(blocks_of(fit)):
+    for at, block in enumerate([one.block for one in found] if found else blocks_of(fit)):
         s, kept = block.study, fit.kept(block.study)
         others = np.flatnonzero(fit.constant("specific_candidate")[s] & ~kept if tested and s is not None else [])
         names = dict(zip(np.flatnonzero(kept), fit.names(s), strict=True))
