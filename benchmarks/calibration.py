@@ -12,11 +12,13 @@ from scipy import stats
 
 import bifax
 from benchmarks import common
-from bifax.data.entries import monitored_entries
+from bifax.data.monitored_entries import monitored_entries
 from bifax.data.prepare import prepare
 from bifax.data.scenarios import Simulation, draw_studies, sharing_pattern, sparse_loadings
-from bifax.inference import machine, runner, tetris
-from bifax.inference.settings import Settings
+from bifax.inference.runtime.chains import sample
+from bifax.inference.runtime.devices import computing
+from bifax.inference.runtime.settings import Settings
+from bifax.inference.samplers import tetris
 
 SIMULATIONS, DRAWS, THIN, BINS = 300, 99, 10, 10
 SIZES, VARIABLES = (16, 12, 10), 5
@@ -68,8 +70,8 @@ def _sharing_ranks(model: object, data: bifax.Studies, sites: dict, seed: int) -
     """The ranks of the numbers of factors and of entries that are on, in Tetris's first step. Chance breaks ties."""
     prepared, rng = prepare(data, scale=False), np.random.default_rng(seed)
     settings = Settings(chains=1, warmup=300, draws=DRAWS * THIN, thin=THIN, seed=seed)
-    with machine.computing("float64", ("cpu", 0)):
-        draws = runner.sample(tetris.build(model.resolve(prepared), prepared), prepared, settings).draws["sharing"][0]
+    with computing():
+        draws = sample(tetris.build(model.resolve(prepared), prepared), prepared, settings).draws["sharing"][0]
     matrices = np.concatenate([sites["sharing"][None], draws]) > 0
     noisy = np.stack([matrices.any(1).sum(1), matrices.sum((1, 2))]) + rng.uniform(size=(2, len(matrices)))
     return (noisy[:, 1:] < noisy[:, :1]).sum(1).tolist()

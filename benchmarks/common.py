@@ -8,12 +8,13 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import bifax
 from bifax.data.scenarios import NUTRITION_SIZES, draw_studies, sharing_pattern, sparse_loadings
-from bifax.storage import atomic
+from bifax.data.storage import atomic
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("BIFAX_DATA", ROOT.parent / "shared" / "data"))
@@ -34,10 +35,9 @@ def single_runs() -> None:
 
     The paper's study does neither rounds nor a test, so this compares the models and not the workflow around them.
     """
-    from bifax.workflow import fitting, rounds
-
-    rounds._following = lambda *_: None
-    fitting._check_counting = lambda *_: {"rule": "noise", "fitted_rule": "noise", "level": 0.05}
+    counting = {"rule": "noise", "fitted_rule": "noise", "level": 0.05}
+    mock.patch("bifax.workflow.rounds._following", lambda *_: None).start()
+    mock.patch("bifax.workflow.fitting.counting", lambda *_: counting).start()
 
 
 def reference(scenario: str, replicate: int) -> tuple[bifax.Studies, dict[str, np.ndarray]]:

@@ -5,7 +5,7 @@ import time
 
 import bifax
 from benchmarks import common
-from bifax.inference.search.consensus import matched
+from bifax.inference.optimize.consensus import matched
 
 
 def recover(scenario: int, seed: int) -> dict:

@@ -5,7 +5,6 @@ import contextlib
 import io
 import tempfile
 import time
-from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -15,7 +14,6 @@ from benchmarks import common, tables
 from benchmarks.common import isolated, publish
 from bifax.cli import main as command
 from bifax.postprocess.verdict import judge
-from bifax.workflow import rounds
 
 REAL = [name for name in tables.TABLES if name != "ovarian"]
 MIXING_SEEDS = 1
@@ -81,10 +79,8 @@ def ovarian(seed: int) -> dict:
 
 def mixing(glides: bool, seed: int) -> dict:
     """The effective draws of the shared covariance per second of sampling, warm-up included."""
-    data, begin, thin = tables.studies("nhanes_foods"), rounds._begin, 1 if glides else 10
-    with mock.patch.object(
-        rounds, "_begin", lambda job, *a, **k: begin(replace(job, first=replace(job.first, glides=glides)), *a, **k)
-    ):
+    data, thin = tables.studies("nhanes_foods"), 1 if glides else 10
+    with mock.patch("bifax.data.size_rules.chains_glide", lambda *_: glides):
         options = {"warmup": 500 * thin, "draws": 3000 * thin, "thin": thin, "seed": seed}
         idata = bifax.fit(bifax.BMSFA(6, 3), data, progress=False, **options)
     sizes, seconds = bifax.diagnose(idata, "shared")["ess_bulk"], common.settings(idata)["sampling_seconds"]

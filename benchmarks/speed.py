@@ -21,7 +21,7 @@ TURNS = 7
 
 
 def baseline(name: str, turn: int = 0) -> dict:
-    from bifax.data.entries import monitored_entries
+    from bifax.data.monitored_entries import monitored_entries
     from bifax.postprocess.container import arviz
 
     (data, truth), (warmup, draws) = workload(name), LENGTHS[name]
@@ -81,8 +81,10 @@ def floor(name: str, device: str) -> dict:
 
     from bifax.data.prepare import prepare
     from bifax.data.statistics import trim
-    from bifax.inference import machine, variates
-    from bifax.inference.keys import as_key
+    from bifax.inference.runtime import variates
+    from bifax.inference.runtime.compilation import compiled
+    from bifax.inference.runtime.devices import computing, find_devices, to_device
+    from bifax.inference.runtime.keys import as_key
 
     stats, (shared, specific), count = trim(prepare(workload(name)[0]).stats), BOUNDS[name], sum(LENGTHS[name])
     (studies, rows, variables), factors = stats.root.shape, shared + specific
@@ -101,9 +103,9 @@ def floor(name: str, device: str) -> dict:
 
         return jax.lax.fori_loop(0, count, sweep, jax.numpy.zeros((studies, factors, variables)))
 
-    with machine.computing("float64", machine.find_devices(device)[0]):
-        arguments = machine.to_device((np.array([1, 2], np.uint32), stats.trimmed or stats.root))
-        run = machine.compiled(loop, (), *arguments)
+    with computing("float64", find_devices(device)[0]):
+        arguments = to_device((np.array([1, 2], np.uint32), stats.trimmed or stats.root))
+        run = compiled(loop, (), *arguments).run
         began = time.perf_counter()
         run(*arguments).block_until_ready()
     return {"sweep": 1e3 * (time.perf_counter() - began) / count}

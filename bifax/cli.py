@@ -10,8 +10,8 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 import bifax
+from bifax.data.storage import writable_folder
 from bifax.errors import BifaxWarning, ConvergenceWarning, InputError, SamplingError, unannounced
-from bifax.storage import writable_folder
 
 READ_OPTIONS = ("variables", "row_names", "join", "variables_in", "encoding", "delimiter", "decimal", "sheet")
 RUN_OPTIONS = (
@@ -100,7 +100,7 @@ def _pick(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
 
 
-def _read(arguments: argparse.Namespace) -> Any:
+def _read(arguments: argparse.Namespace) -> "bifax.Studies":
     data = bifax.read(arguments.files, arguments.study, arguments.covariates, **_pick(arguments, READ_OPTIONS))
     if arguments.cache:
         try:

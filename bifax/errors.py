@@ -1,6 +1,5 @@
 """The errors and warnings that bifax raises, and the checks that every layer shares."""
 
-import importlib
 import numbers
 import os
 import sys
@@ -8,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType, ModuleType
+from types import FrameType
 from typing import Any
 
 
@@ -62,17 +61,6 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
-
-
-def require(module: str, extra: str) -> ModuleType:
-    """Import an optional module, or say which extra provides it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module}, which comes with the '{extra}' extra: "
-            f'run pip install ".[{extra}]" in the bifax checkout.'
-        ) from error
 
 
 def listing(names: Iterable[Any], most: int = 5) -> str:

@@ -18,8 +18,9 @@ def build() -> str:
     methods = [
         name for name in vars(bifax.Studies) if name.startswith("from_") or name in ("take", "select", "to_frame")
     ]
+    names = set(bifax.__all__) - {"priors", "plot"}
     sections = {
-        "bifax": {name: getattr(bifax, name) for name in bifax.__all__ if name not in ("priors", "plot")},
+        "bifax": {name: getattr(bifax, name) for name in sorted(names, key=str.lower)},
         "bifax.Studies": {f"Studies.{name}": getattr(bifax.Studies, name) for name in methods},
     }
     for short in ("priors", "plot"):

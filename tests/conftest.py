@@ -1,5 +1,8 @@
 import gc
+import json
 import os
+import subprocess
+import sys
 import warnings
 from functools import cache
 from pathlib import Path
@@ -7,19 +10,32 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+import xarray as xr
 
 import bifax
 from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
+from bifax.postprocess.container import arviz, unpack
 
 matplotlib.use("Agg")
-# Most tests compile for far longer than they run. Child processes inherit this, and so make the same draws.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false",
-)
+
+
+def quick_flags():
+    """Most tests compile for far longer than they run. XLA kills a process over a flag that it lacks, so try first."""
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+    for chosen in ([*flags, "--xla_cpu_use_fusion_emitters=false"], flags):
+        environment = os.environ | {"XLA_FLAGS": " ".join(chosen)}
+        probe = [sys.executable, "-c", "import jax; jax.jit(lambda: 0)()"]
+        if not subprocess.run(probe, env=environment, capture_output=True).returncode:
+            return " ".join(chosen)
+    return ""
+
+
+if "XLA_FLAGS" not in os.environ:  # child processes inherit it, and so make the same draws
+    os.environ["XLA_FLAGS"] = quick_flags()
 gc.set_threshold(50_000, 20, 20)  # tracing makes millions of objects that live on
 
 DATA = Path(os.environ.get("BIFAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+OPTIMISED = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 QUICK = {"warmup": 150, "draws": 200, "progress": False}
 #: One of each, sized for `example`. Tests that reuse these shapes compile nothing new.
 MODELS = {
@@ -86,6 +102,42 @@ def with_values(data, values):
     return bifax.Studies.from_frame(frame, data.study_column, list(data.encoding), join="outer")
 
 
+def tiny(gaps=False):
+    rng = np.random.default_rng(0)
+    rows = [np.outer(rng.normal(size=n), [1, 0.8, -0.6, 0.5]) + rng.normal(0, 0.7, (n, 4)) for n in (25, 20)]
+    if gaps:
+        rows[0][:6, 0] = rows[1][3:7, 2] = np.nan
+    return bifax.Studies.from_arrays(rows)
+
+
+def assert_same_posterior(first, second, limit=4.5):
+    """The means and the mean absolute deviations of the covariances, against their Monte Carlo errors."""
+    draws = [bifax.covariance_draws(idata).astype(float) for idata in (first, second)]
+    centre = draws[0].mean(("chain", "draw"))
+    for function in (lambda x: x, lambda x: abs(x - centre)):
+        values = [function(x).to_dataset(name="x") for x in draws]
+        errors = np.hypot(*(arviz().mcse(x, method="mean")["x"].values for x in values))
+        gap = (values[0].mean(("chain", "draw")) - values[1].mean(("chain", "draw")))["x"].values
+        assert np.abs(gap / errors).max() < limit
+
+
+def same_draws(first, second):
+    xr.testing.assert_equal(unpack(first)["posterior"], unpack(second)["posterior"])
+
+
+def settings(idata):
+    return json.loads(idata.attrs["settings"])
+
+
+def python(code, **environment):
+    """Start a process that has this module's names."""
+    tests = str(Path(__file__).parent)
+    return subprocess.Popen(
+        [sys.executable, "-c", f"import sys; sys.path.insert(0, {tests!r})\nfrom conftest import *\n{code}"],
+        env=os.environ | environment,
+    )
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilation(tmp_path_factory):
     """Workers and child processes reuse one another's compiled code."""
@@ -96,14 +148,11 @@ def shared_compilation(tmp_path_factory):
 @pytest.fixture
 def optimised(monkeypatch):
     """For tests that run long enough to repay the compiler's optimisations."""
-    from bifax.inference import machine
+    from bifax.inference.runtime import compilation
 
-    options = machine._quick_options() | {
-        "xla_backend_optimization_level": 1,
-        "xla_llvm_disable_expensive_passes": True,
-    }
-    monkeypatch.setattr(machine, "_quick_options", lambda: options)
-    monkeypatch.setattr(machine, "SMALL_PROBLEM", np.inf)
+    options = compilation.quick_options() | OPTIMISED
+    monkeypatch.setattr(compilation, "quick_options", lambda: options)
+    monkeypatch.setattr(compilation, "SMALL_PROBLEM", np.inf)
 
 
 @pytest.fixture(params=MODELS)
@@ -117,5 +166,5 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if model := getattr(item, "callspec", None) and item.callspec.params.get("name"):
             item.add_marker(pytest.mark.xdist_group(model))
-        elif item.module.__name__ in ("test_running", "test_summaries", "test_cli", "test_verdict"):
+        elif item.path.stem in ("test_chains", "test_checkpoints", "test_summaries", "test_cli", "test_verdict"):
             item.add_marker(pytest.mark.xdist_group("bmsfa"))

@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,33 +9,51 @@ import pytest
 import bifax
 
 PACKAGE = Path(bifax.__file__).parent
-LEAVES = {"errors", "storage", "rotations", "collector"}
+MODULES = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+#: What each folder may import, besides itself, `errors` and `_imports`.
 ALLOWED = {
-    "data": {"data"},
-    "models": {"data", "models"},
-    "inference": {"data", "models", "inference"},
-    "postprocess": {"data", "postprocess"},
+    "data": (),
+    "models": ("data",),
+    "inference.runtime": ("data",),
+    "inference.steps": ("data", "models", "inference.runtime"),
+    "inference.optimize": ("data", "models", "inference.runtime", "inference.steps"),
+    "inference.samplers": ("data", "models", "inference.runtime", "inference.steps", "inference.optimize"),
+    "inference": ("data", "models"),
+    "postprocess": ("data",),
 }
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (f"{alias.name}.*" for alias in node.names)
+def imported(module):
+    """The modules of bifax that it imports, inside functions too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{module} has a relative import"
+            for alias in node.names:
+                name = f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
+                if name.startswith("bifax."):
+                    name = name.removeprefix("bifax.")
+                    yield name if name in MODULES else name.rpartition(".")[0]
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
-def test_imports_go_one_way(layer):
-    used = {
-        name.split(".")[1]
-        for path in (PACKAGE / layer).rglob("*.py")
-        for name in imported(path)
-        if name.startswith("bifax.")
+@pytest.mark.parametrize("folder", ALLOWED)
+def test_imports_go_one_way(folder):
+    used = {name for module in MODULES if module.startswith(f"{folder}.") for name in imported(module)}
+    allowed = tuple(f"{other}." for other in (folder, *ALLOWED[folder]))
+    assert used and not {name for name in used if not name.startswith(allowed)} - {"errors", "_imports"}
+
+
+def test_imports_make_no_circle():
+    order = list(TopologicalSorter({module: set(imported(module)) for module in MODULES}).static_order())
+    assert order.index("data.partitions") < order.index("data.studies")
+
+
+def test_the_tests_mirror_the_package():
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    assert folders == {path.parent.relative_to(PACKAGE) for path in MODULES.values()} - {
+        Path("postprocess/plot"),
+        Path("inference/optimize/starts"),
     }
-    assert layer in used and used <= ALLOWED[layer] | LEAVES
 
 
 def run(code):

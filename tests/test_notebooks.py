@@ -10,11 +10,14 @@ from notebooks.run import FOLDER, execute
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 SHORTEN = """
 import dataclasses
-from bifax.workflow import fitting, rounds
-rounds.MOST_WORK = 0
-fitting.replace = lambda item, **changes: dataclasses.replace(
-    item, **changes | {name: min(changes[name], 40) for name in ("warmup", "draws") if name in changes}
-)
+def shortened(plan):
+    def short(*arguments):
+        job = plan(*arguments)
+        lengths = {name: min(getattr(job.first, name), 40) for name in ("warmup", "draws")}
+        return dataclasses.replace(job, first=dataclasses.replace(job.first, **lengths), open_length=False)
+    return short
+from bifax.workflow import fitting
+fitting._plan = shortened(fitting._plan)
 """
 
 

@@ -9,7 +9,8 @@ from typing import TypeAlias
 
 import charset_normalizer
 
-from bifax.errors import DataWarning, InputError, listing, require, warn
+from bifax._imports import require
+from bifax.errors import DataWarning, InputError, listing, warn
 
 #: Non-empty rows, each with its line number in the file.
 Grid: TypeAlias = list[tuple[int, list[str]]]

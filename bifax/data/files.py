@@ -11,11 +11,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from bifax._imports import require
 from bifax.data import cells, tables
 from bifax.data.columns import as_names, check_present, check_unique
 from bifax.data.sources import by_study, stack_tables
 from bifax.data.studies import Join, Names, Studies
-from bifax.errors import DataWarning, InputError, check_choice, require, warn
+from bifax.errors import DataWarning, InputError, check_choice, warn
 
 
 def _load(path: Path, options: dict[str, Any]) -> tuple[Any, bool]:

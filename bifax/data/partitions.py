@@ -1,32 +1,31 @@
-"""Build `Studies` from data larger than memory, by merging the moments of each partition."""
+"""Summarise data larger than memory, by merging the moments of each partition."""
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bifax._imports import require
 from bifax.data.columns import check_present
 from bifax.data.covariates import Encoding, encode, is_numeric, learn_encoding
+from bifax.data.frames import Contents, Names, split_frame
 from bifax.data.moments import Moments, merge, moments_of
-from bifax.data.studies import Names, Studies
-from bifax.errors import InputError, require
+from bifax.errors import InputError
 
 BATCH_ROWS = 100_000
 
 
-def _summarise(frame: pd.DataFrame, study: str, variables: Names, encoding: Encoding) -> Studies | None:
+def _summarise(frame: pd.DataFrame, study: str, variables: Names, encoding: Encoding) -> Contents | None:
     """Replace the complete rows of one partition by their moments."""
     if not len(frame):
         return None
-    part = Studies._from_table(frame, study, list(encoding), variables)
+    part = split_frame(frame, study, list(encoding), variables)
     joint = np.hstack([encode(part.covariates, encoding), part.values])
     loose = np.isnan(part.values).any(1)
-    return replace(
-        part,
+    return part._replace(
         values=part.values[loose],
         labels=part.labels[loose],
         rows=part.rows[loose],
@@ -36,24 +35,23 @@ def _summarise(frame: pd.DataFrame, study: str, variables: Names, encoding: Enco
     )
 
 
-def _combine(parts: Iterable[Studies | None]) -> Studies:
+def _combine(parts: Iterable[Contents | None]) -> Contents:
     totals: dict[str, Moments] = {}
     kept, labels = [], []
     for part in filter(None, parts):
         for name, summary in zip(part.names, part.summaries, strict=True):
             totals[name] = merge(totals[name], summary) if name in totals else summary
         labels.append(pd.Index(totals).get_indexer(part.names)[part.labels])
-        kept.append(replace(part, summaries=()))
+        kept.append(part._replace(summaries=()))
     covariates = pd.concat([part.covariates for part in kept])
-    return replace(
-        kept[0],
+    return kept[0]._replace(
         names=tuple(totals),
         values=np.vstack([part.values for part in kept]),
         labels=np.concatenate(labels),
         rows=covariates.index,
         covariates=covariates,
         summaries=tuple(totals.values()),
-    )._joined(None)
+    )
 
 
 def _encoding(head: pd.DataFrame, covariates: list[str], distinct: Any) -> Encoding:
@@ -65,20 +63,20 @@ def _encoding(head: pd.DataFrame, covariates: list[str], distinct: Any) -> Encod
     }
 
 
-def summarise_dask(frame: Any, study: str, covariates: list[str], variables: Names) -> Studies:
+def summarise_dask(frame: Any, study: str, covariates: list[str], variables: Names) -> Contents:
     """Summarise each partition where it lives, on the active Dask scheduler."""
     dask = require("dask", "dask")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Insufficient elements for `head`")
         head = frame.head(1000, npartitions=1)
         head = head if len(head) else frame.head(1000, npartitions=-1)
-    chosen = Studies._from_table(head, study, covariates, variables).variables
+    chosen = split_frame(head, study, covariates, variables).variables
     encoding = _encoding(head, covariates, lambda name: frame[name].drop_duplicates().compute())
     task = dask.delayed(_summarise)
     return _combine(dask.compute(*(task(part, study, chosen, encoding) for part in frame.to_delayed())))
 
 
-def summarise_parquet(path: Any, study: str, covariates: list[str], variables: Names) -> Studies:
+def summarise_parquet(path: Any, study: str, covariates: list[str], variables: Names) -> Contents:
     """Stream a Parquet file or a (possibly Hive-partitioned) folder of them."""
     arrow, datasets = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet")
     if not Path(path).exists():
@@ -95,7 +93,7 @@ def summarise_parquet(path: Any, study: str, covariates: list[str], variables: N
                             yield batch.to_pandas()
 
         head = next(iter(batches()), pd.DataFrame())
-        chosen = Studies._from_table(head, study, covariates, variables).variables
+        chosen = split_frame(head, study, covariates, variables).variables
         encoding = _encoding(head, covariates, lambda n: pd.concat(b[n].drop_duplicates() for b in batches([n])))
         return _combine(_summarise(batch, study, chosen, encoding) for batch in batches())
     except arrow.ArrowException as error:

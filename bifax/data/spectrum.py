@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from bifax.data.size_rules import MOST_FACTORS
 from bifax.data.statistics import Statistics, filled_rows, total_dof
-
-#: No default bound looks further than this.
-MOST_FACTORS = 100
 
 
 def noise_edge(variables: float | np.ndarray, rows: float | np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`Studies`: the same variables, measured in several studies."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
@@ -8,13 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from bifax.data import columns, sources
+from bifax.data import columns, partitions, sources
 from bifax.data.covariates import Encoding, learn_encoding
+from bifax.data.frames import Names, split_frame
 from bifax.data.moments import Moments
 from bifax.errors import DataWarning, InputError, check_choice, listing, plural, warn
 
 Join: TypeAlias = Literal["inner", "outer"] | None
-Names: TypeAlias = Sequence[str] | str | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,41 +137,7 @@ class Studies:
                 raise InputError("row_names and join do not apply to a Dask DataFrame. Use variables=.")
             return cls.from_dask(frame, study, covariates, variables=variables)
         check_choice("join", join, ("inner", "outer", None))
-        return cls._from_table(frame, study, covariates, variables, row_names)._joined(join)
-
-    @classmethod
-    def _from_table(
-        cls, frame: pd.DataFrame, study: str, covariates: Names, variables: Names, row_names: str | None = None
-    ) -> "Studies":
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
-        if not len(frame):
-            raise InputError("The table has no rows.")
-        frame = frame.set_axis([str(name).strip() for name in frame.columns], axis=1)
-        columns.check_unique(list(frame.columns), "column names")
-        study, adjusted, chosen = str(study), columns.as_names(covariates), columns.as_names(variables)
-        identifiers = columns.as_names(row_names)
-        roles = {"study": [study], "covariate": adjusted, "variable": chosen, "row name": identifiers}
-        for role, names in roles.items():
-            columns.check_present(frame, names, role)
-        used = [name for names in roles.values() for name in names]
-        if len(set(used)) < len(used):
-            raise InputError(
-                f"{plural('Column', sorted({n for n in used if used.count(n) > 1}), 'is')} given two roles."
-            )
-        labels = columns.study_labels(frame[study])
-        if variables is None:
-            others = [name for name in frame.columns if name not in used]
-            found = columns.find_identifiers(frame, others, labels)
-            identifiers, chosen = identifiers + found, [name for name in others if name not in found]
-        if not chosen:
-            raise InputError("The table has no variables to fit.")
-        if identifiers:
-            frame = frame.set_axis(pd.Index(frame[identifiers[0]]).rename(identifiers[0] or None))
-        codes, studies = pd.factorize(labels)
-        extra = columns.checked_covariates(frame[adjusted], labels)
-        values = columns.numeric_values(frame[chosen], labels)
-        return cls(tuple(studies), tuple(chosen), values, codes, frame.index, extra, learn_encoding(extra), study)
+        return cls(*split_frame(frame, study, covariates, variables, row_names))._joined(join)
 
     def _joined(self, join: Join) -> "Studies":
         measured = self.measured
@@ -249,13 +216,11 @@ class Studies:
     @classmethod
     def from_dask(cls, frame: Any, study: str, covariates: Names = None, *, variables: Names = None) -> "Studies":
         """Summarise a Dask DataFrame one partition at a time. Only incomplete rows are kept in memory."""
-        from bifax.data.partitions import summarise_dask
-
-        return summarise_dask(frame, study, columns.as_names(covariates), variables)
+        return cls(*partitions.summarise_dask(frame, study, columns.as_names(covariates), variables))._joined(None)
 
     @classmethod
-    def from_parquet(cls, path: Any, study: str, covariates: Names = None, *, variables: Names = None) -> "Studies":
+    def from_parquet(
+        cls, path: str | os.PathLike, study: str, covariates: Names = None, *, variables: Names = None
+    ) -> "Studies":
         """Summarise a Parquet file or folder larger than memory. Only incomplete rows are kept in memory."""
-        from bifax.data.partitions import summarise_parquet
-
-        return summarise_parquet(path, study, columns.as_names(covariates), variables)
+        return cls(*partitions.summarise_parquet(path, study, columns.as_names(covariates), variables))._joined(None)

@@ -1,24 +1,19 @@
 """BMSFA: factors shared by all studies, and factors of one study (De Vito and others, 2021)."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+import math
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
+from jaxtyping import Int
 
+from bifax.data import size_rules
 from bifax.data.prepare import Prepared
-from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, draw_specific, per_study, with_room
+from bifax.models.base import Model
 from bifax.models.likelihood import observe
 from bifax.models.priors import MGPS, Prior, sized
-
-#: The largest bounds that `resolve` chooses when the factors fade into the noise. `fit` then fits them to the evidence.
-FADING_SHARED, FADING_SPECIFIC = 20, 4
-
-
-def rough_shared(data: Prepared) -> int:
-    """The common directions, and pooled factors too weak to be seen in any one study."""
-    spectrum = data.spectrum
-    own = (spectrum.counts - spectrum.common).sum()
-    return max(spectrum.common, len(spectrum.pooled.loadings) - own)
+from bifax.models.sites import draw_loadings, draw_noise, draw_specific
+from bifax.models.sizes import Sizes, check_capacity, per_study, rough_shared, with_room
 
 
 @dataclass(frozen=True)
@@ -33,36 +28,47 @@ class BMSFA(Model):
         noise_prior: The prior of each noise variance. By default InverseGamma(1, 0.3).
     """
 
-    shared: Any = None
-    specific: Any = None
+    size_arguments: ClassVar = {"shared": "shared", "own": "specific"}
+
+    shared: int | None = None
+    specific: Sizes = None
     prior: Prior = MGPS()
     specific_prior: Prior = MGPS()
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_sizes("shared", 1)
-        self._check_sizes("specific", 0, per_study=True)
-
     def resolve(self, data: Prepared) -> Self:
-        shared, specific = self.shared, self.specific
+        spectrum, shared, specific = data.spectrum, self.shared, self.specific
         if shared is None:
-            shared = with_room(max(rough_shared(data), int(np.median(data.spectrum.counts)) - 2), data)
-            if data.spectrum.fades:  # the shared block takes up what the capped specific blocks cannot
-                shared = min(max(shared, with_room(data.spectrum.counts.max(), data, spare=0)), FADING_SHARED)
-        if specific is None:
-            own = data.spectrum.counts - min(data.spectrum.common, shared)
-            # With one study nothing tells its own factors from shared ones.
-            specific = with_room(own, data, spare=1) if len(own) > 1 else 0
-            specific = np.minimum(specific, FADING_SPECIFIC).tolist() if data.spectrum.fades else specific
+            shared = with_room(max(rough_shared(data), int(np.median(spectrum.counts)) - 2), data)
+            if spectrum.fades:  # the shared block takes up what the capped specific blocks cannot
+                shared = size_rules.fading_shared_bound(max(shared, with_room(spectrum.counts.max(), data, spare=0)))
+        if specific is None:  # with one study nothing tells its own factors from shared ones
+            own = with_room(spectrum.counts - min(spectrum.common, shared), data, spare=1) if data.shape[0] > 1 else [0]
+            specific = [size_rules.fading_own_bound(size) if spectrum.fades else size for size in own]
         specific = per_study("specific", specific, data)
         check_capacity("shared", shared, data)
         check_capacity("specific", max(specific), data)
         prior, specific_prior = (sized(one, len(data.variables)) for one in (self.prior, self.specific_prior))
-        return replace(self, shared=shared, specific=specific, prior=prior, specific_prior=specific_prior)
+        return self.changed(shared=shared, specific=specific, prior=prior, specific_prior=specific_prior)
+
+    def fitted_to_evidence(self, given: Self, data: Prepared, most_own: Int[np.ndarray, " study"]) -> Self:
+        """A study's own factors lie between those that could pass the test and all that are not plainly common.
+
+        It gets the average of the two: with too few they would count as shared, and each idle column is a ridge for the
+        chains to cross. Every study gets one column to spare. The shared block gets room for the pooled rows' other
+        factors, with the spare that the error of a count suggests.
+        """
+        spectrum, model = data.spectrum, self
+        unshared = spectrum.counts - min(spectrum.common, self.shared_size)
+        if given.specific is None:
+            model = model.changed(specific=with_room((most_own > 0) * (most_own + unshared + 1) // 2, data, spare=1))
+        if given.shared is None:
+            rough = max(0, len(spectrum.pooled.loadings) - int(np.minimum(most_own, unshared).sum()))
+            model = model.changed(shared=max(self.shared_size, with_room(rough, data, max(2, math.isqrt(rough)))))
+        return model
 
     def program(self, data: Prepared, observed: bool) -> None:
         variables = len(data.variables)
-        shared = draw_loadings("shared_loadings", "shared", self.prior, (variables, self.shared))
-        specific = draw_specific(self.specific_prior, variables, self.specific) if any(self.specific) else None
+        shared = draw_loadings("shared_loadings", "shared", self.prior, (variables, self.shared_size))
+        specific = draw_specific(self.specific_prior, variables, self.own_sizes) if any(self.own_sizes) else None
         noise_variance = draw_noise(self.noise, data.shape, tied=False)
         observe(data, shared, specific, noise_variance, observed)

@@ -1,20 +1,14 @@
 """Ind FA: a separate factor model for each study."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 from bifax.data.prepare import Prepared
-from bifax.models.base import (
-    Model,
-    check_capacity,
-    draw_noise,
-    draw_specific,
-    per_study,
-    require_all_variables,
-    with_room,
-)
+from bifax.models.base import Model, require_all_variables
 from bifax.models.likelihood import observe
 from bifax.models.priors import MGPS, Prior, sized
+from bifax.models.sites import draw_noise, draw_specific
+from bifax.models.sizes import Sizes, check_capacity, per_study, with_room
 
 
 @dataclass(frozen=True)
@@ -27,21 +21,19 @@ class IndFA(Model):
         noise_prior: The prior of each noise variance. By default InverseGamma(1, 0.3).
     """
 
-    factors: Any = None
-    prior: Prior = MGPS()
+    size_arguments: ClassVar = {"own": "factors"}
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_sizes("factors", 1, per_study=True)
+    factors: Sizes = None
+    prior: Prior = MGPS()
 
     def resolve(self, data: Prepared) -> Self:
         require_all_variables(self, data, "no study borrows from another")
-        factors = with_room(data.spectrum.counts, data) if self.factors is None else self.factors
-        factors = per_study("factors", factors, data)
+        wanted = with_room(data.spectrum.counts, data) if self.factors is None else self.factors
+        factors = per_study("factors", wanted, data)
         check_capacity("factors", max(factors), data)
-        return replace(self, factors=factors, prior=sized(self.prior, len(data.variables), rate=0.3))
+        return self.changed(factors=factors, prior=sized(self.prior, len(data.variables), rate=0.3))
 
     def program(self, data: Prepared, observed: bool) -> None:
-        specific = draw_specific(self.prior, len(data.variables), self.factors)
+        specific = draw_specific(self.prior, len(data.variables), self.own_sizes)
         noise_variance = draw_noise(self.noise, data.shape, tied=False)
         observe(data, None, specific, noise_variance, observed)

@@ -1,7 +1,7 @@
 """MOM-SS: sparse shared loadings with batch effects (Avalos-Pacheco, Rossell and Savage, 2022)."""
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,14 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Key
 
+from bifax.data import size_rules
 from bifax.data.prepare import Prepared
 from bifax.data.statistics import Tensor
 from bifax.errors import check_between, check_choice
-from bifax.models.base import Model, check_capacity, draw_noise, with_room
+from bifax.models.base import Model
 from bifax.models.likelihood import draw_rows, join_blocks, log_likelihood, remove_means
-
-#: Factors beyond this are, in practice, too weak for any loading to leave the spike.
-MOST_BY_DEFAULT = 40
+from bifax.models.sites import draw_noise
+from bifax.models.sizes import check_capacity, with_room
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,9 @@ class MOMSS(Model):
     """
 
     fits_means: ClassVar[bool] = True
+    size_arguments: ClassVar = {"shared": "factors"}
 
-    factors: Any = None
+    factors: int | None = None
     slab: Literal["moment", "normal", "laplace"] = "moment"
     spike_variance: float = 0.005
     slab_scale: float = 0.1
@@ -45,7 +46,6 @@ class MOMSS(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("factors", 1)
         check_choice("slab", self.slab, ("moment", "normal", "laplace"))
         for name in ("spike_variance", "slab_scale", "effect_variance"):
             check_between(name, getattr(self, name))
@@ -54,15 +54,15 @@ class MOMSS(Model):
         return dist.InverseGamma(0.5, 0.5)
 
     def resolve(self, data: Prepared) -> Self:
-        factors = self.factors or min(MOST_BY_DEFAULT, with_room(len(data.spectrum.pooled.loadings), data))
+        factors = self.factors or size_rules.momss_bound(with_room(len(data.spectrum.pooled.loadings), data))
         check_capacity("factors", factors, data)
-        return replace(self, factors=factors)
+        return self.changed(factors=factors)
 
     def program(self, data: Prepared, observed: bool) -> None:
         (studies, variables), covariates = data.shape, len(data.effects)
         logits = numpyro.sample("inclusion_logit", self.inclusion_prior().to_event(1))
         shared = numpyro.sample(
-            "shared_loadings", SpikeAndSlab(self, logits).expand((variables, self.factors)).to_event(2)
+            "shared_loadings", SpikeAndSlab(self, logits).expand((variables, self.shared_size)).to_event(2)
         )
         noise_variance = draw_noise(self.noise, data.shape, tied=False)
         coefficient = dist.Normal(0.0, np.sqrt(self.effect_variance))
@@ -81,7 +81,7 @@ class MOMSS(Model):
 
     def inclusion_prior(self) -> dist.Distribution:
         """zeta_k ~ Beta(1 / k, 1), on the logit scale, where the mode is never at 0 or 1."""
-        return LogitBeta(1 / np.arange(1, self.factors + 1))
+        return LogitBeta(1 / np.arange(1, self.shared_size + 1))
 
     def components(self, loadings: Float[Tensor, "*shape"], logits: Float[Tensor, "#*shape"]) -> tuple[Array, Array]:
         """log((1 - zeta) spike(phi)) and log(zeta slab(phi))."""

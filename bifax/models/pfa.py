@@ -1,7 +1,7 @@
 """PFA: each study is a linear perturbation of one factor model (Roy, Lavine, Herring and Dunson, 2021)."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 from bifax.data.prepare import Prepared
 from bifax.data.statistics import Statistics, total_dof
 from bifax.errors import InputError, check_between, listing
-from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, require_all_variables, with_room
-from bifax.models.bmsfa import rough_shared
+from bifax.models.base import Model, require_all_variables
 from bifax.models.likelihood import draw_rows, flat_site, free_means, join_blocks, log_likelihood
 from bifax.models.priors import MGPS, Prior
+from bifax.models.sites import draw_loadings, draw_noise
+from bifax.models.sizes import check_capacity, rough_shared, with_room
 
 #: A sweep costs P^3 time and P^2 memory per study.
 MOST_VARIABLES = 2000
@@ -37,14 +38,15 @@ class PFA(Model):
         noise_prior: The prior of each noise variance. By default InverseGamma(0.1, 0.1).
     """
 
-    factors: Any = None
-    reference: Any = None
+    size_arguments: ClassVar = {"shared": "factors"}
+
+    factors: int | None = None
+    reference: str | int | None = None
     alpha: float | None = None
     prior: Prior = MGPS()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("factors", 1)
         if self.alpha is not None:
             check_between("alpha", self.alpha)
 
@@ -63,12 +65,12 @@ class PFA(Model):
             raise InputError(f"The reference {reference!r} is not a study. Studies: {listing(data.names)}.")
         factors = self.factors or with_room(max(rough_shared(data), int(np.median(data.spectrum.counts))), data)
         check_capacity("factors", factors, data)
-        return replace(self, factors=factors, reference=reference)
+        return self.changed(factors=factors, reference=reference)
 
     def program(self, data: Prepared, observed: bool) -> None:
         studies, variables = data.shape
-        unscaled = draw_loadings("unscaled_loadings", "shared", self.prior, (variables, self.factors))
-        variances = dist.InverseGamma(*FACTOR_VARIANCE_PRIOR).expand((self.factors,)).to_event(1)
+        unscaled = draw_loadings("unscaled_loadings", "shared", self.prior, (variables, self.shared_size))
+        variances = dist.InverseGamma(*FACTOR_VARIANCE_PRIOR).expand((self.shared_size,)).to_event(1)
         shared = unscaled * jnp.sqrt(numpyro.sample("factor_variance", variances))
         loadings = join_blocks(studies, numpyro.deterministic("shared_loadings", shared), None)
         noise_variance = draw_noise(self.noise, data.shape, tied=True)
@@ -78,7 +80,7 @@ class PFA(Model):
             alpha = self.alpha or numpyro.sample("alpha", dist.InverseGamma(*ALPHA_PRIOR))
             entries = dist.Normal(jnp.eye(variables), jnp.sqrt(alpha)).expand((studies - 1, variables, variables))
             others = numpyro.sample("perturbations", entries.to_event(3))
-            perturbations = jnp.insert(others, data.names.index(self.reference), jnp.eye(variables), 0)
+            perturbations = jnp.insert(others, data.names.index(str(self.reference)), jnp.eye(variables), 0)
 
         if observed:
             stats = perturb(_complete(free_means(data.stats)), perturbations)

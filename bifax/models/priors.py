@@ -5,7 +5,7 @@ broadcastable to `shape`, which is (variables, factors). The loadings are indepe
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TypeAlias
 
 import jax.numpy as jnp
@@ -14,18 +14,18 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from bifax.data import size_rules
 from bifax.errors import check_between
+from bifax.models.description import Described
 
 Prior: TypeAlias = Callable[[str, tuple[int, int]], Any]
 
 #: The prior mean of a learned Dirichlet-Laplace rate.
 MEAN_RATE = 10.0
-#: Above this many variables, the published scales of the priors outweigh the data.
-MANY_VARIABLES = 200
 
 
 @dataclass(frozen=True)
-class BuiltInPrior:
+class BuiltInPrior(Described):
     """A prior whose hyperparameters are positive numbers, or one of the other values that `_also` allows."""
 
     _also: ClassVar[dict[str, tuple[str | None, ...]]] = {}
@@ -44,7 +44,7 @@ class MGPS(BuiltInPrior):
     omega ~ Gamma(df / 2, df / 2), delta_1 ~ Gamma(a1, b1) and later deltas ~ Gamma(a2, 1).
 
     `b1` is 1 by default, as in the paper. That rate inflates the first factor where the loadings are small or the rows
-    few. So it is 0.3 in IndFA, and above 200 variables it is 0.01 in every model but PFA.
+    few. So it is 0.3 in IndFA, and in every model but PFA it falls to 0.01 between 100 and 200 variables.
     """
 
     df: float = 3.0
@@ -122,9 +122,8 @@ class Normal(BuiltInPrior):
 
 def sized(prior: Prior, variables: int, rate: float = 1.0) -> Prior:
     """Choose a built-in prior's rate if it was left open. `rate` is the MGPS's where the variables are few."""
-    many = variables > MANY_VARIABLES
-    if type(prior) is MGPS and prior.b1 is None:
-        return replace(prior, b1=0.01 if many else rate)
-    if type(prior) is DirichletLaplace and prior.rate is None:
-        return replace(prior, rate="learned" if many else 0.5)
+    if isinstance(prior, MGPS) and prior.b1 is None:
+        return prior.changed(b1=size_rules.mgps_rate(variables, rate))
+    if isinstance(prior, DirichletLaplace) and prior.rate is None:
+        return prior.changed(rate=size_rules.laplace_rate(variables))
     return prior

@@ -1,19 +1,22 @@
 """SUFA: each study's own factors lie in the space of the shared ones (Chandra, Dunson and Xu, 2024)."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from bifax.data import size_rules
 from bifax.data.prepare import Prepared
 from bifax.data.spectrum import principal_axes
 from bifax.data.statistics import filled_rows
 from bifax.errors import InputError, check_between
-from bifax.models.base import Model, check_capacity, draw_loadings, draw_noise, per_study, size_mask, with_room
+from bifax.models.base import Model
 from bifax.models.likelihood import observe
-from bifax.models.priors import MANY_VARIABLES, DirichletLaplace, Prior, sized
+from bifax.models.priors import DirichletLaplace, Prior, sized
+from bifax.models.sites import draw_loadings, draw_noise
+from bifax.models.sizes import Bounded, Kept, Sizes, capacity, check_capacity, per_study, size_mask, with_room
 
 
 def singular_value_rule(data: Prepared, share: float = 0.95) -> int:
@@ -35,20 +38,20 @@ class SUFA(Model):
         specific: The most columns of A_s: one number, or one per study. By default K // studies.
             They may add up to K at most.
         prior: The prior of Phi.
-        subspace_scale: The prior standard deviation of each entry of A_s. By default 1. Above 200 variables it is
-            1 / sqrt(specific), so that a study's own factors are expected to have as much variance as the shared ones.
+        subspace_scale: The prior standard deviation of each entry of A_s. By default 1. Between 100 and 200 variables
+            it falls to 1 / sqrt(specific), at which a study's own factors are expected to vary as much as the shared.
         noise_prior: The prior of each noise variance. By default log-normal with mean 1 and variance 7.
     """
 
-    shared: Any = None
-    specific: Any = None
+    size_arguments: ClassVar = {"shared": "shared", "own": "specific"}
+
+    shared: int | None = None
+    specific: Sizes = None
     prior: Prior = DirichletLaplace()
-    subspace_scale: Any = None
+    subspace_scale: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("shared", 1)
-        self._check_sizes("specific", 0, per_study=True)
         if self.subspace_scale is not None:
             check_between("subspace_scale", self.subspace_scale)
 
@@ -66,17 +69,33 @@ class SUFA(Model):
                 f"(sum of J_s <= K), but they add up to {sum(specific)} and shared={shared}."
             )
         check_capacity("shared", shared, data)
-        prior, many = sized(self.prior, len(data.variables)), len(data.variables) > MANY_VARIABLES
-        scale = self.subspace_scale or (max(*specific, 1) ** -0.5 if many else 1.0)
-        return replace(self, shared=shared, specific=specific, prior=prior, subspace_scale=scale)
+        prior = sized(self.prior, len(data.variables))
+        scale = self.subspace_scale or size_rules.subspace_scale(len(data.variables), max(specific))
+        return self.changed(shared=shared, specific=specific, prior=prior, subspace_scale=scale)
+
+    @property
+    def own_span(self) -> int:
+        return self.shared_size
+
+    def feasible(self, given: Self, sizes: dict[Bounded, np.ndarray], data: Prepared) -> dict[Bounded, np.ndarray]:
+        """SUFA is identifiable only while the own sizes add up to at most the shared size."""
+        shared, own = sizes["shared"], sizes["own"].copy()
+        if given.shared is None:
+            shared = np.clip(own.sum(), shared, capacity(data))
+        while own.sum() > shared:
+            own[np.argmax(own - self.own_sizes)] -= 1
+        return {"shared": shared, "own": own}
+
+    def keeping(self, kept: Kept) -> Self:
+        return super().keeping(kept._replace(shared=max(kept.shared, sum(kept.own.values()))))
 
     def program(self, data: Prepared, observed: bool) -> None:
-        shared = draw_loadings("shared_loadings", "shared", self.prior, (len(data.variables), self.shared))
+        shared = draw_loadings("shared_loadings", "shared", self.prior, (len(data.variables), self.shared_size))
         specific = None
-        if any(self.specific):
-            shape = (len(data.names), self.shared, max(self.specific))
+        if any(self.own_sizes):
+            shape = (len(data.names), self.shared_size, max(self.own_sizes))
             subspaces = numpyro.sample("subspaces", dist.Normal(0.0, self.subspace_scale).expand(shape).to_event(3))
-            own = subspaces * size_mask(self.specific)[:, None]
+            own = subspaces * size_mask(self.own_sizes)[:, None]
             specific = numpyro.deterministic("specific_loadings", shared @ own)
         noise_variance = draw_noise(self.noise, data.shape, tied=True)
         observe(data, shared, specific, noise_variance, observed)

@@ -1,19 +1,22 @@
 """Tetris: each factor belongs to any subset of the studies (Grabski, De Vito, Trippa and Parmigiani, 2023)."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+from jaxtyping import Int
+from numpy.typing import ArrayLike
 
 from bifax.data.prepare import Prepared
 from bifax.errors import InputError, check_between, listing
-from bifax.models.base import Model, capacity, draw_loadings, draw_noise
-from bifax.models.bmsfa import rough_shared
+from bifax.models.base import Model
 from bifax.models.likelihood import observe
 from bifax.models.priors import MGPS, Prior, sized
+from bifax.models.sites import draw_loadings, draw_noise
+from bifax.models.sizes import Kept, capacity, rough_shared
 
 
 class KnownSharing(tuple):
@@ -22,7 +25,7 @@ class KnownSharing(tuple):
     studies: tuple[str, ...] | None = None
 
 
-def _known_sharing(sharing: Any) -> KnownSharing:
+def _known_sharing(sharing: object) -> KnownSharing:
     try:
         matrix = np.asarray(sharing, float)
     except (TypeError, ValueError):
@@ -50,57 +53,75 @@ class Tetris(Model):
         noise_prior: The prior of each noise variance. By default InverseGamma(1, 0.3).
     """
 
-    factors: Any = None
-    sharing: Any = None
+    size_arguments: ClassVar = {"any": "factors"}
+
+    factors: int | None = None
+    sharing: ArrayLike | pd.DataFrame | None = None
     prior: Prior = MGPS()
-    alpha: Any = None
+    alpha: float | None = None
     beta: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_sizes("factors", 1)
         check_between("beta", self.beta)
         if self.alpha is not None:
             check_between("alpha", self.alpha)
         if self.sharing is None:
             return
-        if not isinstance(self.sharing, KnownSharing):
-            object.__setattr__(self, "sharing", _known_sharing(self.sharing))
-        if self.factors not in (None, len(self.sharing[0])):
-            raise InputError(f"factors={self.factors}, but sharing has {len(self.sharing[0])} columns.")
+        known = self.sharing if isinstance(self.sharing, KnownSharing) else _known_sharing(self.sharing)
+        object.__setattr__(self, "sharing", known)
+        if self.factors not in (None, len(known[0])):
+            raise InputError(f"factors={self.factors}, but sharing has {len(known[0])} columns.")
         if self.alpha is not None or self.beta != 1:
             raise InputError("alpha and beta are the prior of the sharing matrix, so they do not go with sharing=.")
 
     def resolve(self, data: Prepared) -> Self:
         studies, prior = len(data.names), sized(self.prior, len(data.variables))
-        if self.sharing is not None:
-            if len(self.sharing) != studies or set(self.sharing.studies or data.names) != set(data.names):
-                rows = listing(self.sharing.studies) if self.sharing.studies else len(self.sharing)
+        if isinstance(known := self.sharing, KnownSharing):
+            if len(known) != studies or set(known.studies or data.names) != set(data.names):
+                rows = listing(known.studies) if known.studies else len(known)
                 raise InputError(f"sharing needs a row for each of {listing(data.names)}, but has {rows}.")
-            order = [(self.sharing.studies or data.names).index(name) for name in data.names]
-            return replace(self, factors=len(self.sharing[0]), sharing=np.array(self.sharing)[order], prior=prior)
+            order = [(known.studies or data.names).index(name) for name in data.names]
+            return self.changed(factors=len(known[0]), sharing=np.array(known)[order], prior=prior)
         most = studies * capacity(data)
         rough = rough_shared(data) + int((data.spectrum.counts - data.spectrum.common).sum())
         factors = self.factors or min(most, rough + max(3, rough // 4))
         if factors > most:
             raise InputError(f"factors={factors} is more than the data can hold: at most {most}.")
-        return replace(self, factors=factors, alpha=self.alpha or 1.25 * studies, prior=prior)
+        return self.changed(factors=factors, alpha=self.alpha or 1.25 * studies, prior=prior)
+
+    def fitted_to_evidence(self, given: Self, data: Prepared, most_own: Int[np.ndarray, " study"]) -> Self:
+        """`resolve` adds up the studies' factors, which for many small studies counts each shared one many times."""
+        if given.factors is not None or given.sharing is not None:
+            return self
+        ample = 2 * (len(data.spectrum.pooled.loadings) + int(most_own.sum()) + 1)
+        return self.changed(factors=min(self.shared_size, ample))
+
+    def with_sharing(self, sharing: ArrayLike | pd.DataFrame) -> Self:
+        """The model with this sharing matrix in place of the prior on it."""
+        return self.changed(factors=None, sharing=sharing, alpha=None, beta=1.0)
+
+    def keeping(self, kept: Kept) -> Self:
+        return self.with_sharing(kept.sharing)
 
     @property
     def column_prior(self) -> tuple[float, float]:
         """The finite form of the IBP: each column's probability is Beta(alpha beta / K, beta)."""
-        return self.alpha * self.beta / self.factors, self.beta
+        assert self.alpha is not None
+        return self.alpha * self.beta / self.shared_size, self.beta
 
     def program(self, data: Prepared, observed: bool) -> None:
         studies, variables = data.shape
         if self.sharing is None:
             probability = numpyro.sample(
-                "probability", dist.Beta(*self.column_prior).expand((self.factors,)).to_event(1)
+                "probability", dist.Beta(*self.column_prior).expand((self.shared_size,)).to_event(1)
             )
-            sharing = numpyro.sample("sharing", dist.Bernoulli(probability).expand((studies, self.factors)).to_event(2))
+            sharing = numpyro.sample(
+                "sharing", dist.Bernoulli(probability).expand((studies, self.shared_size)).to_event(2)
+            )
         else:
             sharing = np.array(self.sharing)
-        loadings = draw_loadings("loadings", "shared", self.prior, (variables, self.factors))
+        loadings = draw_loadings("loadings", "shared", self.prior, (variables, self.shared_size))
         common = sharing.all(0)
         shared = numpyro.deterministic("shared_loadings", loadings * common)
         specific = numpyro.deterministic("specific_loadings", loadings * (sharing * ~common)[:, None])

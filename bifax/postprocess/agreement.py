@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from bifax.data.rotations import local_varimax
 from bifax.postprocess.alignment import METHODS, count_block, signed_permutation, simplest
 from bifax.postprocess.counting import Block, blocks_of
 from bifax.postprocess.diagnostics import MOST_R_HAT, r_hats
-from bifax.postprocess.view import Fit
-from bifax.rotations import local_varimax
+from bifax.postprocess.fit_arrays import Fit
 
 #: Factors with a congruence of 0.95 or more can be taken as equal (Lorenzo-Seva and ten Berge, 2006).
 LEAST_CONGRUENCE = 0.95

@@ -11,11 +11,11 @@ import xarray as xr
 from jaxtyping import Bool, Float
 from scipy.optimize import linear_sum_assignment
 
+from bifax.data.rotations import local_varimax, nearest_orthogonal, varimax
 from bifax.errors import InputError, check_choice
 from bifax.postprocess.container import InferenceData, pack, unpack
-from bifax.postprocess.counting import RULES, Block, Yardstick, blocks_of, check_level
-from bifax.postprocess.view import Fit, batches
-from bifax.rotations import local_varimax, nearest_orthogonal, varimax
+from bifax.postprocess.counting import RULES, Block, Rule, Yardstick, blocks_of, check_level
+from bifax.postprocess.fit_arrays import Fit, batches
 
 METHODS = ("procrustes", "spectral", "varimax", "matchalign")
 PILOT_DRAWS = 100
@@ -233,7 +233,7 @@ def _counting(fit: Fit, rule: str | None, level: float | None) -> dict[str, str 
 def align(
     idata: InferenceData,
     method: Literal["procrustes", "spectral", "varimax", "matchalign"] = "procrustes",
-    rule: Literal["evidence", "noise", "variance"] | None = None,
+    rule: Rule | None = None,
     *,
     level: float | None = None,
 ) -> InferenceData:

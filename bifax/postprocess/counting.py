@@ -1,16 +1,17 @@
 """What a block of factors must exceed to be kept: the noise, and for factors that some study lacks, chance."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bifax.data.spectrum import noise_cut, noise_edge
 from bifax.errors import InputError, check_between
+from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.significance import DifferenceTest
-from bifax.postprocess.view import Fit
 
-RULES = ("evidence", "noise", "variance")
+Rule: TypeAlias = Literal["evidence", "noise", "variance"]
+RULES = get_args(Rule)
 LEVEL = 0.05
 #: A lower level would need more than 100,000 deals.
 LEAST_LEVEL = 1e-4

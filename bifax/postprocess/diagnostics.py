@@ -9,10 +9,10 @@ import xarray as xr
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from bifax.data.entries import DIAGONAL, OFF_DIAGONAL, monitored_entries
+from bifax.data.monitored_entries import DIAGONAL, OFF_DIAGONAL, monitored_entries
 from bifax.errors import InputError, check_choice
 from bifax.postprocess.container import InferenceData, arviz
-from bifax.postprocess.view import Fit
+from bifax.postprocess.fit_arrays import Fit
 
 MOST_R_HAT, LEAST_DRAWS = 1.05, 8
 Part = Literal["total", "shared", "noise"]

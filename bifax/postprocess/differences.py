@@ -14,11 +14,12 @@ from jaxtyping import Float, Int
 
 from bifax.data.moments import normal_root
 from bifax.data.prepare import Prepared, residuals
-from bifax.data.spectrum import MOST_FACTORS, noise_edge, principal_axes, rough_fit
+from bifax.data.size_rules import MOST_FACTORS
+from bifax.data.spectrum import noise_edge, principal_axes, rough_fit
 from bifax.data.statistics import filled_rows, total_dof
 from bifax.data.studies import Studies
 from bifax.postprocess import gaussian
-from bifax.postprocess.view import batches
+from bifax.postprocess.fit_arrays import batches
 
 #: The deals are enough for this many of them to lie beyond the cut: 199 at a level of 5%.
 DEALS_BEYOND_CUT = 10

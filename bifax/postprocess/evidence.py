@@ -7,7 +7,7 @@ from jaxtyping import Float
 from bifax.postprocess.agreement import Agreement, agreements
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.counting import blocks_of
-from bifax.postprocess.view import Fit
+from bifax.postprocess.fit_arrays import Fit
 
 TYPES = {
     "studies": object,

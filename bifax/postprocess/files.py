@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from bifax.data.storage import atomic
 from bifax.errors import InputError
 from bifax.postprocess.container import InferenceData, pack, unpack
-from bifax.storage import atomic
 
 #: Raise this when the layout changes, and teach `load` to migrate every earlier version. Version 2 only adds to
 #: version 1: the test of the factors, and what was set aside. A fit without them keeps the counts that it has.

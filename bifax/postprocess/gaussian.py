@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import cho_solve, solve_triangular
 
-from bifax.postprocess.view import batches
+from bifax.postprocess.fit_arrays import batches
 
 
 class Conditional(NamedTuple):

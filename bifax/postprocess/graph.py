@@ -6,10 +6,10 @@ from typing import Literal
 import networkx as nx
 import numpy as np
 
+from bifax.data.storage import atomic
 from bifax.errors import InputError, check_between, check_choice
 from bifax.postprocess.container import InferenceData
-from bifax.postprocess.view import Fit, batches
-from bifax.storage import atomic
+from bifax.postprocess.fit_arrays import Fit, batches
 
 #: The default threshold keeps this many of the strongest edges.
 DEFAULT_EDGES = 1000

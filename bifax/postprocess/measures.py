@@ -1,19 +1,16 @@
 """The paper's measures of how close two matrices are."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bifax.errors import InputError
 
 
-def _matrices(first: Any, second: Any, same_columns: bool) -> tuple[np.ndarray, np.ndarray]:
+def _matrices(first: ArrayLike, second: ArrayLike, same_columns: bool) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(first, pd.DataFrame) and isinstance(second, pd.DataFrame) and first.index.is_unique:
-        if set(first.index) == set(second.index):
-            second = second.loc[first.index]
-        if same_columns and set(first.columns) == set(second.columns):
-            second = second[first.columns]
+        table = second.loc[first.index] if set(first.index) == set(second.index) else second
+        second = table[first.columns] if same_columns and set(first.columns) == set(table.columns) else table
     a, b = np.asarray(first, float), np.asarray(second, float)
     if a.ndim != 2 or b.ndim != 2 or len(a) != len(b) or (same_columns and a.shape != b.shape):
         raise InputError(f"Matrices of shapes {a.shape} and {b.shape} cannot be compared.")
@@ -22,7 +19,7 @@ def _matrices(first: Any, second: Any, same_columns: bool) -> tuple[np.ndarray, 
     return a, b
 
 
-def rv_coefficient(first: Any, second: Any) -> float:
+def rv_coefficient(first: ArrayLike, second: ArrayLike) -> float:
     """The cosine between XX' and YY', from 0 to 1. It ignores rotation and the number of columns.
 
     It is 0 if either matrix is empty or zero.
@@ -36,7 +33,7 @@ def rv_coefficient(first: Any, second: Any) -> float:
     return float(((a.T @ b) ** 2).sum() / norms) if norms else 0.0
 
 
-def frobenius_distance(estimate: Any, truth: Any, *, relative: bool = False) -> float:
+def frobenius_distance(estimate: ArrayLike, truth: ArrayLike, *, relative: bool = False) -> float:
     """The Frobenius norm of the difference. `relative` divides it by the norm of `truth`."""
     a, b = _matrices(estimate, truth, same_columns=True)
     if relative and not b.any():

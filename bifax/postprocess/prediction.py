@@ -1,6 +1,6 @@
 """What a fit says about rows: their scores, their density, and their missing values."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,13 @@ import xarray as xr
 from jaxtyping import Float
 from scipy.special import ndtr
 
+from bifax.data.studies import Studies
 from bifax.errors import DataWarning, InputError, check_choice, plural, warn
 from bifax.postprocess import gaussian
 from bifax.postprocess.container import InferenceData, pack
+from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.rows import Rows, match_rows
 from bifax.postprocess.summaries import loadings, sharing, tails
-from bifax.postprocess.view import Fit
 
 #: Above this many variables, `log_density` does not form the covariance.
 MOST_EXACT = 4000
@@ -129,7 +130,11 @@ def _mixture_quantile(means: np.ndarray, deviations: np.ndarray, probability: fl
     return (low + high) / 2
 
 
-def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> Any:
+@overload
+def impute(idata: InferenceData, data: Any, *, level: None = None) -> pd.DataFrame: ...
+@overload
+def impute(idata: InferenceData, data: Any, *, level: float) -> Imputed: ...
+def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> pd.DataFrame | Imputed:
     """Fill missing values with their posterior predictive means, in the data's own units and row order.
 
     Args:
@@ -204,8 +209,6 @@ def to_anndata(
     Every kept factor's name and studies go to `adata.uns[key]`. A variable that is not in the fit gets
     loadings of 0. `study` names the study of all rows, for an object with no study column.
     """
-    from bifax.data.studies import Studies
-
     fit = Fit(idata)
     if not hasattr(adata, "var_names"):
         raise InputError(f"Expected an AnnData object, not {type(adata).__name__}.")

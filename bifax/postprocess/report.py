@@ -11,16 +11,16 @@ from typing import Any
 import jinja2
 import pandas as pd
 
+from bifax.data.storage import atomic
 from bifax.errors import plural
 from bifax.postprocess import summaries
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.diagnostics import diagnose
 from bifax.postprocess.evidence import evidence
+from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.plot import charts, heatmaps
 from bifax.postprocess.plot.canvas import detached
 from bifax.postprocess.verdict import verdict
-from bifax.postprocess.view import Fit
-from bifax.storage import atomic
 
 MOST_PICTURES, MOST_TABLE_ROWS, DPI = 6, 60, 130
 

@@ -12,7 +12,7 @@ from bifax.data.covariates import encode
 from bifax.data.files import read
 from bifax.data.studies import Studies
 from bifax.errors import DataWarning, InputError, listing, plural, warn
-from bifax.postprocess.view import Fit
+from bifax.postprocess.fit_arrays import Fit
 
 
 class Rows(NamedTuple):

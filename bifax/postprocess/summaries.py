@@ -1,6 +1,6 @@
 """Tables of a fit: loadings, sharing, covariances, effects and explained variance."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from bifax.errors import InputError, check_between, check_choice
 from bifax.postprocess.container import InferenceData
-from bifax.postprocess.view import Fit, batches
+from bifax.postprocess.fit_arrays import Fit, StudyName, batches
 
 #: A dense covariance of more variables would take over 3 GB.
 MOST_DENSE = 20_000
@@ -29,7 +29,7 @@ def tails(level: float) -> list[float]:
     return [(1 - level) / 2, (1 + level) / 2]
 
 
-def _loading_draws(fit: Fit, study: Any) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+def _loading_draws(fit: Fit, study: StudyName | None) -> tuple[np.ndarray, np.ndarray, pd.Index]:
     """The draws of a block, which of its columns are kept, and their names."""
     s = None if study is None else fit.study(study)
     if s is not None and fit.perturbations is not None:
@@ -39,7 +39,7 @@ def _loading_draws(fit: Fit, study: Any) -> tuple[np.ndarray, np.ndarray, pd.Ind
 
 
 def loadings(
-    idata: InferenceData, study: Any = None, *, sparse: bool | None = None, level: float = 0.95
+    idata: InferenceData, study: StudyName | None = None, *, sparse: bool | None = None, level: float = 0.95
 ) -> pd.DataFrame:
     """Posterior mean loadings of the kept factors, variable x factor, in the data's units.
 
@@ -63,7 +63,7 @@ def loadings(
     return pd.DataFrame(mean, fit.variables, names)
 
 
-def loadings_interval(idata: InferenceData, study: Any = None, *, level: float = 0.95) -> Interval:
+def loadings_interval(idata: InferenceData, study: StudyName | None = None, *, level: float = 0.95) -> Interval:
     """Credible intervals for the table that `loadings` gives."""
     fit = Fit(idata)
     fit.require_draws("Intervals")
@@ -101,7 +101,7 @@ def sharing_probability(idata: InferenceData) -> pd.DataFrame:
     return pd.DataFrame(probability[:, shown], table.index, table.columns)
 
 
-def _checked(fit: Fit, study: Any, part: Part | None) -> tuple[int, str]:
+def _checked(fit: Fit, study: StudyName | None, part: Part | None) -> tuple[int, str]:
     chosen = part or ("shared" if study is None else "total")
     check_choice("part", chosen, ("total", "shared", "specific", "noise"))
     if study is None and chosen != "shared":
@@ -114,7 +114,7 @@ def _checked(fit: Fit, study: Any, part: Part | None) -> tuple[int, str]:
     return 0 if study is None else fit.study(study), chosen
 
 
-def covariance(idata: InferenceData, study: Any = None, part: Part | None = None) -> pd.DataFrame:
+def covariance(idata: InferenceData, study: StudyName | None = None, part: Part | None = None) -> pd.DataFrame:
     """A posterior mean covariance, variable x variable. It includes the factors too weak to be kept.
 
     Args:
@@ -141,7 +141,7 @@ def covariance(idata: InferenceData, study: Any = None, part: Part | None = None
 
 
 def covariance_interval(
-    idata: InferenceData, study: Any = None, part: Part | None = None, *, level: float = 0.95
+    idata: InferenceData, study: StudyName | None = None, part: Part | None = None, *, level: float = 0.95
 ) -> Interval:
     """Credible intervals for each entry of `covariance`, from at most 1,000 draws."""
     fit = Fit(idata)

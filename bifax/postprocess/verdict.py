@@ -11,7 +11,7 @@ from bifax.postprocess.agreement import LEAST_CONGRUENCE, Agreement, agreements
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.diagnostics import LEAST_DRAWS, MOST_R_HAT, Part, effective_sizes, monitored, r_hats
 from bifax.postprocess.evidence import evidence_table
-from bifax.postprocess.view import Fit
+from bifax.postprocess.fit_arrays import Fit
 
 LEAST_ESS, MOST_DIVERGENT = 50, 0.01
 #: Of 60 R-hats a few are high by chance, so each part is judged by this quantile.

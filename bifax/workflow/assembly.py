@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from bifax.data.covariates import design_names
-from bifax.data.entries import monitored_entries
+from bifax.data.monitored_entries import monitored_entries
 from bifax.data.prepare import Prepared
 from bifax.data.sources import numbered
 from bifax.data.studies import Studies
-from bifax.inference.settings import Labelled, Result
+from bifax.inference.runtime.settings import Labelled, Result
 from bifax.postprocess.files import FORMAT_VERSION
 
 #: The dimensions of each known site, and the power of the variables' scales that gives it the data's units.

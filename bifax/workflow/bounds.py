@@ -1,21 +1,15 @@
 """Size bounds that the user left open: where they start, and how they grow when a fit reaches them."""
 
-import math
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from bifax.data.prepare import Prepared
-from bifax.errors import BifaxWarning, plural, warn
-from bifax.models.base import Model, capacity, with_room
-from bifax.models.bmsfa import BMSFA
-from bifax.models.sufa import SUFA
-from bifax.models.tetris import Tetris
+from bifax.errors import plural
+from bifax.models.base import Model
+from bifax.models.sizes import Bounded, capacity
+from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.significance import DifferenceTest
-from bifax.postprocess.view import Fit
 
 #: A bound that is reached grows by this share, and by two factors at least. Each try costs a whole fit.
 GROWTH = 0.5
@@ -32,76 +26,40 @@ def ceilings(
     )
 
 
-def for_one_study(model: Any, data: Prepared) -> Any:
-    """Move the room for own factors to the shared block, where there is no other study to differ from."""
-    if len(data.names) > 1 or not isinstance(model, BMSFA | SUFA) or not model.specific[0]:
-        return model
-    warn("With one study, nothing can tell a shared factor from its own, so all are fitted as shared.", BifaxWarning)
-    extra = model.specific[0] if isinstance(model, BMSFA) else 0  # SUFA's lie among the shared already
-    return replace(model, shared=min(model.shared + extra, capacity(data)), specific=(0,))
+def opening(given: Model, model: Model, data: Prepared, differences: xr.Dataset, level: float) -> Model:
+    """Fit the open bounds to how far the studies differ."""
+    noise = np.stack([fit.noise for fit in data.spectrum.studies]) * data.scales**2
+    return model.fitted_to_evidence(given, data, ceilings(differences, noise, level))
 
 
-def opening(given: Any, model: Any, data: Prepared, differences: xr.Dataset, level: float) -> Any:
-    """Fit the open bounds of BMSFA and Tetris to how far the studies differ, which spares most fits any growing.
-
-    Where a study differs, its own factors lie between the number that could pass the test and all that are not plainly
-    common. It gets the average of the two: with too few they would count as shared, and each idle column is a ridge for
-    the chains to cross. Every study gets one column to spare. The shared block gets room for the pooled rows' other
-    factors, with the spare that the error of a count suggests.
-    """
-    if not isinstance(model, BMSFA | Tetris):
-        return model
-    spectrum = data.spectrum
-    sizes: dict[str, Any] = {}
-    most = ceilings(differences, np.stack([fit.noise for fit in spectrum.studies]) * data.scales**2, level)
-    if isinstance(model, Tetris):
-        # Its own default adds up the studies' factors, which for many small studies counts each shared one many times.
-        ample = 2 * (len(spectrum.pooled.loadings) + int(most.sum()) + 1)
-        cut = given.factors is None and given.sharing is None
-        return replace(model, factors=min(model.factors, ample)) if cut else model
-    unshared = spectrum.counts - min(spectrum.common, model.shared)
-    if given.specific is None:
-        sizes["specific"] = tuple(with_room((most > 0) * (most + unshared + 1) // 2, data, spare=1))
-    if given.shared is None:
-        rough = max(0, len(spectrum.pooled.loadings) - int(np.minimum(most, unshared).sum()))
-        sizes["shared"] = max(model.shared, with_room(rough, data, spare=max(2, math.isqrt(rough))))
-    return replace(model, **sizes)
-
-
-def reached(fit: Fit, given: Any, model: Any, data: Prepared) -> Reached:
+def reached(fit: Fit, given: Model, model: Model, data: Prepared) -> Reached:
     """The size arguments for which every column was kept, and a larger value could keep more."""
     kept, own, most = fit.kept(), fit.constant("specific_kept").sum(1), capacity(data)
-    if fit.settings.get("linked"):
-        bound = fit.settings["model"]["factors"]
-        full = "factors_chosen" in fit.settings and bound <= len(fit.factors()) < most * len(own)
-        return {"factors": np.array(True)} if full else {}
-    one_block, allowed = hasattr(model, "factors"), fit.constant("specific_allowed").sum(1)
-    found = {"factors" if one_block else "shared": np.array(0 < kept.sum() == len(kept) < most)}
-    could_be_more = allowed > 0
-    if "differences" in fit.groups and fit.rule == "evidence" and given.specific is None:
+    names = model.size_arguments or {"shared": "shared", "own": "specific"}  # a function's sizes are in its code
+    allowed = fit.constant("specific_allowed").sum(1)
+    could_be_more, is_open = allowed > 0, "own" in given.size_arguments and getattr(given, names["own"]) is None
+    if "differences" in fit.groups and fit.rule == "evidence" and is_open:
         could_be_more = ceilings(fit.groups["differences"], fit.mean_noise, fit.settings["level"]) > own
-    if not (one_block and kept.size):
-        found["factors" if one_block else "specific"] = (own == allowed) & (own < most) & could_be_more
-    return {name: full for name, full in found.items() if full.any()}
+    full = {
+        "shared": np.array(0 < kept.sum() == len(kept) < most),
+        "own": (own == allowed) & (own < most) & could_be_more,
+        "any": np.array("factors_chosen" in fit.settings and model.shared_size <= len(fit.factors()) < most * len(own)),
+    }
+    return {name: full[kind] for kind, name in names.items() if full[kind].any()}
 
 
-def grown(given: Any, model: Any, data: Prepared, full: Reached) -> Any | None:
+def grown(given: Model, model: Model, data: Prepared, full: Reached) -> Model | None:
     """The model with larger bounds where they were open and reached, or None if none can grow."""
-    if not isinstance(model, Model):
+    now = {kind: np.array(getattr(model, name)) for kind, name in model.size_arguments.items()}
+    sizes: dict[Bounded, np.ndarray] = {}
+    for kind, name in model.size_arguments.items():
+        step = np.maximum(2 if now[kind].all() else 1, np.ceil(GROWTH * now[kind]).astype(int))
+        most = capacity(data) * (len(data.names) if kind == "any" else 1)
+        sizes[kind] = np.minimum(now[kind] + step * (getattr(given, name) is None) * full.get(name, False), most)
+    sizes = model.feasible(given, sizes, data)
+    if all(np.array_equal(sizes[kind], now[kind]) for kind in now):
         return None
-    most, sizes = capacity(data) * (len(data.names) if hasattr(model, "sharing") else 1), {}
-    for name in {"factors", "shared", "specific"} & set(vars(model)):
-        size = np.array(getattr(model, name))
-        step = np.maximum(2 if name != "specific" or size.all() else 1, np.ceil(GROWTH * size).astype(int))
-        sizes[name] = np.minimum(size + step * (getattr(given, name) is None) * full.get(name, False), most)
-    if isinstance(model, SUFA):  # it is identifiable only while the own sizes add up to at most the shared size
-        if given.shared is None:
-            sizes["shared"] = np.clip(sizes["specific"].sum(), sizes["shared"], most)
-        while sizes["specific"].sum() > sizes["shared"]:
-            sizes["specific"][np.argmax(sizes["specific"] - model.specific)] -= 1
-    if all(np.array_equal(size, getattr(model, name)) for name, size in sizes.items()):
-        return None
-    return replace(given, **{name: size.tolist() for name, size in sizes.items()}).resolve(data)
+    return given.changed(**{name: sizes[kind].tolist() for kind, name in model.size_arguments.items()}).resolve(data)
 
 
 def describe(full: Reached, studies: tuple[str, ...]) -> str:

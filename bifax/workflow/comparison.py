@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -27,14 +27,16 @@ from bifax.errors import (
     unannounced,
     warn,
 )
-from bifax.inference.recipe import recipe_for
-from bifax.models.base import Model
+from bifax.inference.registry import methods_for, register
+from bifax.inference.samplers.methods import ONLY_NUTS, Methods
+from bifax.models.base import Model, ModelLike, as_model, name_of
+from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.prediction import log_density, reconstruct
 from bifax.postprocess.rows import match_rows
 from bifax.postprocess.summaries import sharing
 from bifax.postprocess.verdict import judge
-from bifax.postprocess.view import Fit
-from bifax.workflow.fitting import SAMPLING_OPTIONS, fit
+from bifax.workflow.fitting import fit
+from bifax.workflow.options import POINT_METHODS, SAMPLING_OPTIONS, RunOptions
 
 
 class _Trial(NamedTuple):
@@ -60,7 +62,9 @@ def _held_out(data: Studies, folds: int | None, test_fraction: float, seed: int)
     return [mask for mask in masks if mask.any()]
 
 
-def _trial(model: Any, train: Studies, test: Studies, options: dict[str, Any]) -> _Trial:
+def _trial(model: Model, methods: Methods, train: Studies, test: Studies, options: dict[str, Any]) -> _Trial:
+    if methods_for(model) is ONLY_NUTS and methods.names != ONLY_NUTS.names:  # a worker has not seen the registration
+        register(type(model), methods)
     began = time.perf_counter()
     with unannounced(ConvergenceWarning, BoundWarning, DataWarning):  # `compare` reports once for all fits
         idata = fit(model, train, progress=False, **options)
@@ -76,24 +80,23 @@ def _trial(model: Any, train: Studies, test: Studies, options: dict[str, Any]) -
     )
 
 
-def _options_for(model: Any, options: dict[str, Any]) -> dict[str, Any]:
+def _options_for(methods: Methods, options: Mapping[str, Any]) -> dict[str, Any]:
     """Sampling options are meant for the models that sample, and the test's for the models that have one."""
-    recipe = recipe_for(model)
-    idle = SAMPLING_OPTIONS if (options.get("method") or recipe.methods[0]) in ("em", "map") else []
-    idle = idle if recipe.tested else [*idle, "level", *["rule"] * (options.get("rule") == "evidence")]
+    idle = [*SAMPLING_OPTIONS] if (options.get("method") or methods.names[0]) in POINT_METHODS else []
+    idle = idle if methods.tested else [*idle, "level", *["rule"] * (options.get("rule") == "evidence")]
     return {name: value for name, value in options.items() if name not in idle}
 
 
-def _named(models: Any) -> dict[str, Any]:
+def _named(models: Mapping[str, ModelLike] | Sequence[ModelLike]) -> dict[str, Model]:
     if isinstance(models, list | tuple):
-        names = [getattr(model, "__name__", type(model).__name__) for model in models]
+        names = [name_of(model) for model in models]
         check_unique(names, "model names (pass a dict)")
         models = dict(zip(names, models, strict=True))
     if not isinstance(models, Mapping) or not models:
         raise InputError("models must be a dict of one or more models, such as {'a': bifax.BMSFA()}.")
     if bad := [name for name, model in models.items() if isinstance(model, type) or not callable(model)]:
         raise InputError(f"{plural('', bad, 'is')} not a model instance. Write it as in bifax.BMSFA().")
-    return dict(models)
+    return {name: as_model(model) for name, model in models.items()}
 
 
 def _table(trials: dict[str, list[_Trial]]) -> pd.DataFrame:
@@ -123,7 +126,7 @@ def _table(trials: dict[str, list[_Trial]]) -> pd.DataFrame:
 
 
 def compare(
-    models: Mapping[str, Any] | Sequence[Any],
+    models: Mapping[str, ModelLike] | Sequence[ModelLike],
     data: Studies,
     *,
     folds: int | None = None,
@@ -131,7 +134,7 @@ def compare(
     seed: int = 0,
     progress: bool = True,
     executor: Executor | None = None,
-    **options: Any,
+    **options: Unpack[RunOptions],
 ) -> pd.DataFrame:
     """Fit each model to training rows, and score it on the others. The best model is the first row.
 
@@ -170,13 +173,13 @@ def compare(
     )
     splits = [(data.take(~mask), data.take(mask)) for mask in masks]
     for name, model in named.items():  # refuse now, and not after an hour of other fits
-        for train, _ in splits if isinstance(model, Model) else []:
+        for train, _ in splits:
             try:
                 model.resolve(prepare(train, options.get("scale", True), not model.fits_means))
             except InputError as error:
                 raise InputError(f"Model {name!r} cannot be fitted to the training rows. {error}") from None
     tasks = [
-        (name, (model, *split, _options_for(model, options) | {"seed": seed}))
+        (name, (model, methods_for(model), *split, _options_for(methods_for(model), options) | {"seed": seed}))
         for name, model in named.items()
         for split in splits
     ]

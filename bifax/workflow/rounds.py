@@ -14,28 +14,22 @@ import numpy as np
 import xarray as xr
 
 import bifax
+from bifax.data import size_rules
 from bifax.data.prepare import Prepared, prepare
 from bifax.data.screening import screen
 from bifax.data.studies import Studies
 from bifax.errors import TooLargeError
-from bifax.inference.recipe import Choice, Recipe, UserRecipe
-from bifax.inference.settings import Result, Settings, describe
-from bifax.models.sufa import SUFA
+from bifax.inference.runtime.settings import Result, Settings
+from bifax.inference.samplers.methods import ONLY_NUTS, Choice, Methods
+from bifax.models.base import FunctionModel, Model, name_of
+from bifax.models.description import Plain, describe
 from bifax.postprocess.alignment import align_in_place
 from bifax.postprocess.container import InferenceData, pack, unpack
 from bifax.postprocess.differences import measure_differences
+from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.verdict import Judgement, judge
-from bifax.postprocess.view import Fit
 from bifax.workflow import bounds
 from bifax.workflow.assembly import assemble
-
-#: The cap on the sweeps of one chain, warm-up included. A sweep of NUTS costs as much as hundreds of Gibbs's.
-MOST_SWEEPS = {"gibbs": 64_000, "nuts": 4_000}
-#: The cap on those sweeps times the numbers that one sweep works on. It is a few minutes of one core.
-MOST_WORK = 4e10
-#: The cap on those sweeps times the variables. The more variables, the higher the walls between rival sets of factors,
-#: so on wide data further sweeps only cost time.
-MOST_VARIABLE_SWEEPS = 4e6
 
 
 @dataclass(frozen=True)
@@ -44,7 +38,8 @@ class Job:
 
     Attributes:
         given: The model as the user gave it, with None for each open size.
-        recipe: How it is fitted.
+        resolved: The same, with first values of those sizes.
+        methods: How it is fitted.
         studies: The data as given.
         data: The same, prepared.
         first: The settings of a first run.
@@ -53,8 +48,9 @@ class Job:
         open_length: Whether the chains may go on.
     """
 
-    given: Any
-    recipe: Recipe
+    given: Model
+    resolved: Model
+    methods: Methods
     studies: Studies
     data: Prepared
     first: Settings
@@ -62,11 +58,11 @@ class Job:
     single_run: bool
     open_length: bool
 
-    def differences(self, model: Any) -> xr.Dataset | None:
+    def differences(self, model: Model) -> xr.Dataset | None:
         """What the test of this model's factors needs, or None if it has no test."""
-        if not self.recipe.tested or len(self.data.names) < 2:
+        if not self.methods.tested or len(self.data.names) < 2:
             return None
-        axes = model.shared if isinstance(model, SUFA) else None  # its search is only among the shared factors
+        axes = model.own_span
         key, known = ("differences", axes, self.facts["level"]), self.studies._prepared
         if key not in known:
             known[key] = measure_differences(screen(self.studies).data, prepare(self.studies), key[2], axes)
@@ -74,9 +70,9 @@ class Job:
 
 
 class Round(NamedTuple):
-    """One run: the resolved model, what its recipe chose to fit, the settings, and any draws of the run before."""
+    """One run: the resolved model, what its methods chose to fit, the settings, and any draws of the run before."""
 
-    model: Any
+    model: Model
     choice: Choice
     settings: Settings
     carried: Result | None = None
@@ -91,19 +87,18 @@ class Outcome(NamedTuple):
     out_of_memory: bool = False
 
 
-def _begin(job: Job, model: Any, labelled: bool = True) -> Round:
-    settings = replace(job.first, label=_label(model) if labelled else "")
-    return Round(model, job.recipe.choose(model, job.data, settings), settings)
+def _begin(job: Job, model: Model) -> Round:
+    settings = replace(job.first, label="" if job.single_run else _label(model.shared_size, model.own_sizes))
+    return Round(model, job.methods.choose(model, job.data, settings), settings)
 
 
-def _label(*parts: Any) -> str:
+def _label(*parts: Plain) -> str:
     """Tell a round's checkpoint files from those of any other round."""
-    return hashlib.sha256(json.dumps(describe(parts)).encode()).hexdigest()[:10] + "-"
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:10] + "-"
 
 
 def _most_sweeps(settings: Settings, result: Result) -> int:
-    variables = result.draws["noise_variance"].shape[-1]
-    return int(min(MOST_SWEEPS[settings.method], MOST_WORK / result.work, MOST_VARIABLE_SWEEPS / variables))
+    return size_rules.most_sweeps(settings.method, result.draws["noise_variance"].shape[-1], result.work)
 
 
 def _length(result: Result) -> int:
@@ -128,16 +123,19 @@ def _prepend(carried: Result, result: Result) -> None:
 
 def _finish(job: Job, now: Round, result: Result) -> dict[str, xr.Dataset]:
     """Label, align and count the draws."""
-    description, settings = describe(now.model), now.settings
-    name = getattr(now.model, "__name__", type(now.model).__name__)
-    facts = {"model": description if isinstance(description, dict) else {"name": name}, **job.facts}
+    settings, function = now.settings, isinstance(now.model, FunctionModel)
+    facts = {"model": {"name": name_of(now.model), "code": True} if function else describe(now.model), **job.facts}
     if result.ends:
         earlier = 0 if now.carried is None else _length(now.carried) * result.facts["thin"]
         facts |= {"warmup": settings.warmup - earlier, "draws": settings.draws + earlier}
         if job.open_length:
             facts["most_sweeps"] = max(_most_sweeps(settings, result), settings.warmup + settings.draws)
-    facts |= {"set_aside": screen(job.studies).record, "bifax_version": bifax.__version__}
-    groups = assemble(result, job.data, screen(job.studies).data, facts, not isinstance(job.recipe, UserRecipe))
+    facts |= {
+        "set_aside": screen(job.studies).record,
+        "size_rules": size_rules.applied(),
+        "bifax_version": bifax.__version__,
+    }
+    groups = assemble(result, job.data, screen(job.studies).data, facts, job.methods is not ONLY_NUTS)
     if (differences := job.differences(now.model)) is not None:
         groups["differences"] = differences
     align_in_place(groups)
@@ -159,8 +157,8 @@ def _following(job: Job, now: Round, result: Result, carried: Result | None, out
     fit = Fit(outcome.idata)
     if fit.rule == "evidence" and "specific_p_value" in fit.constants:
         unsupported = fit.constant("specific_p_value").min(0) > fit.settings["level"]
-        if choice := job.recipe.revised(now.choice, unsupported, job.data):
-            return Round(now.model, choice, replace(job.first, label=_label(now.model, choice.model)))
+        if choice := job.methods.revised(now.choice, unsupported, job.data):
+            return Round(now.model, choice, replace(job.first, label=_label(now.settings.label, unsupported.tolist())))
     if (
         not job.single_run
         and outcome.reached
@@ -177,18 +175,19 @@ def _interrupted(outcome: Outcome) -> Outcome:
     return Outcome(idata := pack(groups), judge(idata), outcome.reached)
 
 
-def run_rounds(job: Job, model: Any) -> Outcome:
-    """Fit a resolved model, and go on for as long as the job allows and the result calls for it."""
-    if not job.single_run:
-        model = bounds.for_one_study(model, job.data)
-        if job.facts["rule"] == "evidence" and (differences := job.differences(model)) is not None:
-            model = bounds.opening(job.given, model, job.data, differences, job.facts["level"])
-    now: Round | None = _begin(job, model, labelled=not job.single_run)
+def run_rounds(job: Job) -> Outcome:
+    """Fit the model, and go on for as long as the job allows and the result calls for it."""
+    model = job.resolved
+    if not job.single_run and len(job.data.names) == 1:
+        model = model.for_one_study(job.data)
+    elif not job.single_run and job.facts["rule"] == "evidence" and (differences := job.differences(model)):
+        model = bounds.opening(job.given, model, job.data, differences, job.facts["level"])
+    now: Round | None = _begin(job, model)
     outcome: Outcome | None = None
     seconds = {"sampling_seconds": 0.0, "compile_seconds": 0.0}
     try:
         while now is not None:
-            result = job.recipe.complete(now.choice, job.data, now.settings)
+            result = job.methods.complete(now.choice, job.data, now.settings)
             if outcome is not None and result.facts.get("partial"):
                 return _interrupted(outcome)
             seconds = {name: total + result.facts[name] for name, total in seconds.items() if name in result.facts}

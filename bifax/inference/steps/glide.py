@@ -16,17 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from bifax.data.prepare import Prepared
 from bifax.data.statistics import Statistics, Tensor
-from bifax.inference import variates
-from bifax.inference.parameters import Factors
+from bifax.inference.runtime import variates
+from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.loadings import total
 from bifax.inference.steps.noise import NoiseStep
 from bifax.models.linalg import inverse_root
-from bifax.models.priors import MANY_VARIABLES
 
-#: With fewer rows per variable in the average study, the ridge is too short to repay compiling the trajectory.
-LEAST_ROWS_PER_VARIABLE = 10
 #: The ridge of millions of rows is longer, but a sweep should not take more than milliseconds.
 MOST_LEAPFROGS = 200
 #: Near the rate at which HMC in many dimensions is most efficient (Beskos and others, 2013).
@@ -58,12 +54,6 @@ class Target(NamedTuple):
     active: Float[Array, "study factor"]
     shared_precision: Float[Array, "shared variable"]
     specific_precision: Float[Array, "study own variable"]
-
-
-def suits(data: Prepared) -> bool:
-    """Whether the data are tall enough. Single precision cannot resolve a change in the energy of so many rows."""
-    variables, double = len(data.variables), jax.dtypes.canonicalize_dtype(float) == np.float64
-    return bool(double and variables <= MANY_VARIABLES and data.sizes.mean() > LEAST_ROWS_PER_VARIABLE * variables)
 
 
 def initial_tuning(variables: int) -> Tuning:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.statistics import Tensor
-from bifax.inference import variates
+from bifax.inference.runtime import variates
 
 TARGET_ACCEPTANCE = 0.85
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from bifax.data.statistics import Statistics, Tensor
-from bifax.inference import variates
+from bifax.inference.runtime import variates
 from bifax.models.likelihood import score_posterior
 
 

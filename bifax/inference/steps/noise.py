@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Key
 
 from bifax.data.statistics import Statistics
-from bifax.inference import variates
+from bifax.inference.runtime import variates
 from bifax.inference.steps.scores import ScoreMoments
 from bifax.models.base import Model
 

@@ -8,7 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
-from bifax.inference import variates
+from bifax.data.statistics import Statistics
+from bifax.inference.runtime import variates
+from bifax.inference.steps import missing
+from bifax.inference.steps.factors import Factors
+from bifax.models.likelihood import score_posterior
 
 BLOCK_ROWS = 48
 TRIES = 4
@@ -80,3 +84,30 @@ def draw_rows(
         ) @ panel
 
     return jax.lax.fori_loop(0, blocks, update_block, (matrix, inverse))
+
+
+def impute(
+    key: Key[Array, ""],
+    stats: Statistics,
+    imputation: missing.Imputation,
+    factors: Factors,
+    matrices: Float[Array, "study variable variable"],
+    inverses: Float[Array, "study variable variable"],
+) -> missing.Imputation:
+    """Draw the study means, then the missing values one variable at a time. `inverses` are each Q^-T."""
+    assert stats.loose is not None
+    (shared, _, noise), keys, gaps, values = factors, jax.random.split(key, 3), stats.loose.missing, imputation.values
+    plain = variates.normal(keys[0], (len(values), len(shared))) @ shared
+    plain += variates.normal(keys[1], stats.measured.shape) * jnp.sqrt(noise)
+    means = missing.draw_means(stats, imputation, (plain[:, None] @ inverses)[:, 0])
+    explained = score_posterior(jnp.eye(shared.shape[1]), shared, 1 / noise[0]).projections @ matrices
+    precision = matrices.mT @ (matrices / noise.T) - explained.mT @ explained
+    normals = variates.normal(keys[2], values.shape)
+
+    def draw(p: Array, centred: Array) -> Array:
+        own = precision[:, p, p, None]
+        step = (normals[..., p] * jnp.sqrt(own) - (centred @ precision[:, p, :, None])[..., 0]) / own
+        return centred.at[..., p].add(step * jnp.asarray(gaps)[..., p])
+
+    centred = jax.lax.fori_loop(0, shared.shape[1], draw, values - means[:, None])
+    return missing.Imputation(jnp.where(gaps, centred + means[:, None], stats.loose.values), means)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Key
 
-from bifax.inference import variates
+from bifax.inference.runtime import variates
 from bifax.models.linalg import inverse_root
 
 SHEAR_BUDGET = 4_000_000

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Key
 
-from bifax.inference import variates
+from bifax.inference.runtime import variates
 
-#: With more variables the prior's peaks are too narrow for random angles to find.
-MOST_VARIABLES = 200
 ANGLES = 12
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
 from bifax.data.statistics import Statistics
-from bifax.inference import variates
+from bifax.inference.runtime import variates
 from bifax.models.likelihood import ScorePosterior, score_posterior
 
 

@@ -8,7 +8,7 @@ from jax.scipy.special import betaln, gammaln, logsumexp
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.statistics import Statistics
-from bifax.inference import variates
+from bifax.inference.runtime import variates
 from bifax.models.likelihood import score_posterior
 from bifax.models.linalg import inverse_root
 
@@ -46,7 +46,7 @@ def flip_entries(
     columns: Columns,
     stats: Statistics,
     weights: Float[Array, "study variable"],
-    prior: tuple[float, float],
+    prior: Float[Array, " 2"],
 ) -> Float[Array, "factor study"]:
     """Gibbs-sample every entry, after drawing each column's probability.
 
@@ -147,7 +147,7 @@ def _log_weight(
     background: Background,
     stats: Statistics,
     precision: Array,
-    prior: tuple[float, float],
+    prior: Float[Array, " 2"],
 ) -> Float[Array, ""]:
     """log(posterior / proposal) of a pair, relative to its background. The proposal has either sign."""
     solved = background.solve(pair.loadings[None])
@@ -170,7 +170,7 @@ def jump(
     stats: Statistics,
     weights: Float[Array, "study variable"],
     precision: Float[Array, "factor variable"],
-    prior: tuple[float, float],
+    prior: Float[Array, " 2"],
 ) -> tuple[Columns, Bool[Array, " 4"]]:
     """One Metropolis-Hastings birth, death, split or merge. Also returns which, if any, was accepted.
 

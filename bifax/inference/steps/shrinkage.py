@@ -17,12 +17,12 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from bifax.inference import variates
-from bifax.inference.machine import tracing
+from bifax.inference.runtime import variates
+from bifax.inference.runtime.tracing import Traced, tracing
 from bifax.inference.steps.hmc import HMCInfo, hmc_step, initial_tuning
-from bifax.inference.traced import Traced
 from bifax.models import priors
-from bifax.models.base import check_prior, draw_loadings
+from bifax.models.description import same_program_as
+from bifax.models.sites import check_prior, draw_loadings
 
 #: Precisions are kept in a range where float32 can still square them.
 LEAST_PRECISION, MOST_PRECISION = 1e-16, 1e16
@@ -277,8 +277,8 @@ STEPS: dict[type, type[PriorStep]] = {
 
 
 def prior_step(prior: priors.Prior, name: str, shape: tuple[int, int]) -> PriorStep:
-    """Choose the step. A subclass of a built-in prior may have changed its program, so it gets HMC."""
-    if type(prior) in STEPS:
-        return STEPS[type(prior)](prior, name, shape)
+    """Choose the step. A subclass of a built-in prior keeps its parent's, unless it has a program of its own."""
+    if parent := same_program_as(type(prior), STEPS):
+        return STEPS[parent](prior, name, shape)
     check_prior(prior, name, shape)
     return UserPriorStep(Traced(prior, name, shape), name, shape)

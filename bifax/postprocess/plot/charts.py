@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 
 from bifax.errors import InputError, check_choice, check_count, listing
 from bifax.postprocess import graph, prediction, summaries
-from bifax.postprocess.checks import replicate_correlations
 from bifax.postprocess.container import InferenceData
+from bifax.postprocess.fit_arrays import Fit, StudyName
 from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, LINE, canvas, label_axis, notice, plain, room, short
-from bifax.postprocess.view import Fit
+from bifax.postprocess.predictive_check import replicate_correlations
 
 
 def _rows(ax: Axes | None, names: Any, width: float = 4.5) -> Axes:
@@ -185,7 +185,13 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def predictive_check(
-    idata: InferenceData, data: Any, study: Any = None, *, level: float = 0.95, seed: int = 0, ax: Axes | None = None
+    idata: InferenceData,
+    data: Any,
+    study: StudyName | None = None,
+    *,
+    level: float = 0.95,
+    seed: int = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """Observed correlations against those of data simulated from the fit, for one study or all."""
     observed, replicated = replicate_correlations(idata, data, study, seed)

@@ -9,8 +9,8 @@ from matplotlib.colors import ListedColormap
 
 from bifax.postprocess import summaries
 from bifax.postprocess.container import InferenceData
+from bifax.postprocess.fit_arrays import Fit, StudyName
 from bifax.postprocess.plot.canvas import COLOURS, DIVERGING, LINE, canvas, label_axis, notice, plain, room
-from bifax.postprocess.view import Fit
 
 
 def _heatmap(
@@ -38,7 +38,7 @@ def _by_factor(standardised: np.ndarray) -> np.ndarray:
 
 def loadings(
     idata: InferenceData,
-    study: Any = None,
+    study: StudyName | None = None,
     *,
     standardize: bool = True,
     sort: bool | None = None,
@@ -82,7 +82,7 @@ def sharing(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
 
 def covariance(
     idata: InferenceData,
-    study: Any = None,
+    study: StudyName | None = None,
     part: summaries.Part | None = None,
     *,
     standardize: bool = True,

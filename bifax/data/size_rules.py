@@ -1,0 +1,132 @@
+"""Every default that changes with the size of the data, with its reason.
+
+A rule that departs from its usual value notes so, and `fit` stores those notes as the setting `size_rules`. A rule that
+sets a number fades in between half its limit and its limit, so that one more variable never changes a fit by much.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple, TypeVar
+
+Value = TypeVar("Value", bound=float | str)
+
+#: With this many variables the published scales of the priors outweigh the data, a prior's peaks are too narrow for
+#: random angles to find, and a product with each study's covariance costs more than a sweep.
+MANY_VARIABLES = 200
+#: No rough count of factors looks further than this, since its cost grows with the cube.
+MOST_FACTORS = 100
+#: With fewer rows per variable in the average study, a ridge is too short to repay compiling a trajectory.
+LEAST_ROWS_PER_VARIABLE = 10
+#: The default of both `warmup` and `draws`.
+USUAL_SWEEPS = 1000
+#: The cap on the sweeps of one chain, warm-up included. A sweep of NUTS costs as much as hundreds of Gibbs's.
+MOST_SWEEPS = {"gibbs": 64_000, "nuts": 4_000}
+#: The cap on those sweeps times the numbers that one sweep works on. It is a few minutes of one core.
+MOST_WORK = 4e10
+#: The cap on those sweeps times the variables. The more variables, the higher the walls between rival sets of factors,
+#: so on wide data further sweeps only cost time.
+MOST_VARIABLE_SWEEPS = 4e6
+
+
+class _Record(NamedTuple):
+    applied: dict[str, float | str]
+    abrupt: bool
+
+
+_record: ContextVar[_Record | None] = ContextVar("size_rules", default=None)
+
+
+@contextmanager
+def recording(abrupt: bool = False) -> Iterator[None]:
+    """Collect the rules that apply in this thread. `abrupt` ones switch at their limits, for a layout 1 checkpoint."""
+    token = _record.set(_Record({}, abrupt))
+    try:
+        yield
+    finally:
+        _record.reset(token)
+
+
+def applied() -> dict[str, float | str]:
+    """The rules that have applied so far, and the value that each gave."""
+    return dict(record.applied) if (record := _record.get()) else {}
+
+
+def _noted(rule: str, value: Value, usual: float | str) -> Value:
+    if value != usual and (record := _record.get()):
+        record.applied[rule] = value
+    return value
+
+
+def _between(few: float, many: float, variables: int, limit: int = MANY_VARIABLES) -> float:
+    """Go geometrically from `few`, at half the limit, to `many`, at the limit."""
+    if variables > limit:
+        return many
+    if (record := _record.get()) and record.abrupt:
+        return few
+    return few * (many / few) ** max(0.0, 1 + math.log2(variables / limit))
+
+
+def mgps_rate(variables: int, usual: float) -> float:
+    """The rate of the MGPS's first delta. The published 1 inflates a factor once for each of its small loadings."""
+    return _noted("mgps_rate", _between(usual, 0.01, variables), usual)
+
+
+def laplace_rate(variables: int) -> float | str:
+    """The Dirichlet-Laplace's published rate inflates factors in the same way, so each factor learns its own."""
+    return _noted("laplace_rate", "learned", 0.5) if variables > MANY_VARIABLES else 0.5
+
+
+def subspace_scale(variables: int, columns: int) -> float:
+    """The scale of SUFA's A_s. Wide data get many columns, which at scale 1 would take over the shared factors."""
+    return _noted("subspace_scale", _between(1.0, max(columns, 1) ** -0.5, variables), 1.0)
+
+
+def chains_rotate(variables: int) -> bool:
+    """Whether chains can turn to sparse factors by themselves. Otherwise the start must do it for them."""
+    return not _noted("no_rotation_move", variables > MANY_VARIABLES, False)
+
+
+def chains_glide(variables: int, mean_rows: float) -> bool:
+    """Whether the data are tall enough for long trajectories along their ridges."""
+    return _noted(
+        "trajectories", variables <= MANY_VARIABLES and mean_rows > LEAST_ROWS_PER_VARIABLE * variables, False
+    )
+
+
+def fading_shared_bound(rough: int) -> int:
+    """Where factors fade into the noise, a rough count is mostly noise. The bound starts at 20 at most."""
+    return _noted("fading_shared_bound", min(rough, 20), rough)
+
+
+def fading_own_bound(rough: int) -> int:
+    """The same for each study's own factors, which start at 4 at most."""
+    return _noted("fading_own_bound", min(rough, 4), rough)
+
+
+def momss_bound(rough: int) -> int:
+    """Factors beyond the 40th are, in practice, too weak for any loading to leave the spike."""
+    return _noted("momss_bound", min(rough, 40), rough)
+
+
+def sufa_sweeps(variables: int) -> int:
+    """SUFA's sparse prior favours a few rotations, and a chain needs time to visit them for as long as it can."""
+    return _noted("sweeps", round(_between(2500, USUAL_SWEEPS, variables)), USUAL_SWEEPS)
+
+
+def tetris_sweeps(variables: int) -> int:
+    """From 500 variables on, the sharing matrix hardly leaves its start, and each sweep is dear."""
+    return _noted("sweeps", round(_between(USUAL_SWEEPS, 400, variables, limit=500)), USUAL_SWEEPS)
+
+
+def pfa_sweeps(studies: int, variables: int) -> int:
+    """A sweep costs P^3 for each perturbed study. The chains get 4e11 of those operations, and 100 sweeps at least."""
+    affordable = int(4e11 // (max(studies - 1, 1) * variables**3))
+    return _noted("sweeps", min(max(affordable, 100), USUAL_SWEEPS), USUAL_SWEEPS)
+
+
+def most_sweeps(method: str, variables: int, work: int) -> int:
+    """How far chains go on while they disagree. `work` is how many numbers one sweep works on."""
+    most = int(min(MOST_SWEEPS[method], MOST_WORK / work, MOST_VARIABLE_SWEEPS / variables))
+    return _noted("most_sweeps", most, MOST_SWEEPS[method])

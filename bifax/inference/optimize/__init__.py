@@ -1,0 +1,1 @@
+"""EM, point estimates and starting points."""

@@ -1,0 +1,146 @@
+"""Compile each program once, and never take one program for another.
+
+A program made only of bifax's own code is known by its settings, which costs nothing. Anybody else's code can read
+globals that change between fits, so it is known by what it traces to.
+"""
+
+import dataclasses
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext, suppress
+from functools import cache, partial
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bifax._imports import collector_paused
+from bifax.inference.runtime.devices import current_device, to_device
+from bifax.inference.runtime.disk_cache import nothing_written
+from bifax.inference.runtime.tracing import Traced, digest_of, tracing
+
+#: Below this many numbers in the arguments, compiling takes longer than the faster code saves.
+SMALL_PROBLEM = 200_000
+#: Each compiled program holds hundreds of memory mappings, of which a process has a limited number.
+KEPT_PROGRAMS = 24
+
+_programs: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
+
+
+class Program(NamedTuple):
+    """Compiled code, and the shapes of what it returns."""
+
+    run: Callable[..., Any]
+    shapes: Any
+
+
+@cache
+def quick_options() -> dict[str, Any]:
+    """Options for small programs on a CPU, of those that this XLA has.
+
+    The first halves the time to compile. The others keep a program on its own thread: its operations are too small to
+    gain from XLA's pool, for which the chains would compete.
+    """
+    names = (
+        "xla_cpu_use_fusion_emitters",
+        "xla_cpu_multi_thread_eigen",
+        "xla_cpu_enable_concurrency_optimized_scheduler",
+    )
+    options: dict[str, Any] = {}
+    probe = jax.jit(lambda: 0).lower()
+    for name in names:
+        with suppress(jax.errors.JaxRuntimeError):
+            probe.compile({name: False})
+            options[name] = False
+    return options
+
+
+class _Identity:
+    """What static arguments stand for, with no reference to them.
+
+    Attributes:
+        key: Equal for equal settings.
+        complete: Whether equal keys mean equal code.
+        private: Whether the code may have a user's numbers compiled into it.
+    """
+
+    def __init__(self, value: object) -> None:
+        self.complete, self.private = True, False
+        self.key = self._of(value)
+
+    def _of(self, value: Any) -> Hashable:
+        if value is None or isinstance(value, bool | int | float | str | np.generic):
+            return value
+        if isinstance(value, tuple):
+            return tuple(map(self._of, value))
+        if isinstance(value, Traced | np.ndarray):
+            self.private = True
+            if isinstance(value, Traced):
+                return value.digest
+            return value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest()
+        code = value if isinstance(value, type | FunctionType) else type(value)
+        if code.__module__.partition(".")[0] in ("bifax", "numpyro") and "<locals>" not in code.__qualname__:
+            if code is value:
+                return value
+            if dataclasses.is_dataclass(value):
+                return code, *(self._of(getattr(value, one.name)) for one in dataclasses.fields(value) if one.compare)
+        self.complete, self.private = False, True
+        return None
+
+
+def _kept(key: Hashable, lower: Callable[[], jax.stages.Lowered], small: bool, private: bool) -> jax.stages.Compiled:
+    if key not in _programs:
+        with nothing_written() if private else nullcontext():
+            with collector_paused():
+                lowered = lower()
+            _programs[key] = lowered.compile(quick_options() if small else {})
+        if len(_programs) > KEPT_PROGRAMS:
+            _programs.popitem(last=False)
+    _programs.move_to_end(key)
+    return _programs[key]
+
+
+def _traced_anew(function: Callable[..., Any], arguments: tuple[Any, ...], small: bool) -> Program:
+    """The arrays that the function closes over become arguments, so the code holds no data and serves any."""
+    with nothing_written(), collector_paused():
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        jaxpr, constants, outputs = closed.jaxpr, to_device(closed.consts), jax.tree.structure(shapes)
+        opened = jax.jit(lambda constants, leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves))
+        lowered = opened.lower(constants, jax.tree.leaves(arguments))
+    # Unused arguments leave no mark in the lowered code, so their shapes go into the key.
+    unused = tuple(jax.tree.leaves(lowered.in_avals)), len(constants)
+    program = _kept((digest_of(lowered), unused, current_device()), lambda: lowered, small, private=True)
+    return Program(lambda *new: jax.tree.unflatten(outputs, program(constants, jax.tree.leaves(new))), shapes)
+
+
+def compiled(
+    function: Callable[..., Any],
+    static: tuple[object, ...],
+    *arguments: Any,
+    brief: bool = False,
+    traced: dict[Hashable, Program] | None = None,
+) -> Program:
+    """Compile `function(*static, *arguments)` once for these shapes, however many threads ask.
+
+    Args:
+        function: A pure function.
+        static: Its first arguments, which are compiled in.
+        *arguments: Examples of its other arguments, which are pytrees of arrays.
+        brief: Whether it runs for less time than it takes to compile, whatever its size.
+        traced: A store that lasts for one run, so that a user's code is traced once in it.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    device, identity, bound = current_device(), _Identity((function, static)), partial(function, *static)
+    signature = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
+    key = identity.key, structure, signature, device
+    small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) < SMALL_PROBLEM)
+    with tracing:
+        if identity.complete:
+            program = _kept(key, lambda: jax.jit(bound).lower(*arguments), small, identity.private)
+            return Program(program, program.out_info)
+        traced = {} if traced is None else traced
+        if key not in traced:
+            traced[key] = _traced_anew(bound, arguments, small)
+        return traced[key]

@@ -1,0 +1,62 @@
+"""Compiled code on disk: private, bounded, and without anybody's data."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import jax
+
+from bifax.data.storage import writable_folder
+from bifax.errors import BifaxWarning, warn
+
+#: Room for some hundreds of programs. JAX then drops those that were used longest ago.
+MOST_BYTES = 2**30
+#: A program that compiles faster than this is not worth a file.
+LEAST_SECONDS = 0.3
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+
+
+def _make_private(folder: Path) -> None:
+    """Close the folder to others, unless it also holds files that are not the cache's."""
+    if all(file.name.endswith(("-cache", "-atime", ".lockfile", "_cache_dir")) for file in folder.iterdir()):
+        with suppress(OSError):
+            folder.chmod(0o700)
+    if os.name == "posix" and folder.stat().st_mode & 0o077:
+        warn(f"Others can open the compilation cache {str(folder)!r}. Give it a folder of its own.", BifaxWarning)
+
+
+def enable_compilation_cache(path: str | os.PathLike | None = None) -> Path:
+    """Keep compiled code on disk, so that a later process fits the same shapes without compiling.
+
+    This sets JAX's global cache options. The default folder is JAX's own setting if there is one, and
+    otherwise `bifax` under `$XDG_CACHE_HOME` or `~/.cache`. Only you can open it, and it holds at most 1 GB unless
+    JAX has been given another limit. bifax writes no data there, and so nothing that was compiled for NUTS or from
+    your own code. Returns the folder.
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "bifax"
+    folder = writable_folder(path or jax.config.values["jax_compilation_cache_dir"] or default)
+    _make_private(folder)
+    for entry in folder.glob("*-cache"):  # JAX cannot evict an entry that was written without a limit
+        if not (stamp := entry.with_name(entry.name.removesuffix("cache") + "atime")).exists():
+            with suppress(OSError):  # in our own folder such an entry may hold the data of a NUTS fit
+                entry.unlink() if folder == default else stamp.write_bytes(bytes(8))
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update(_THRESHOLD, LEAST_SECONDS)
+    if jax.config.values["jax_compilation_cache_max_size"] == -1:
+        jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
+    compilation_cache.reset_cache()
+    return folder
+
+
+@contextmanager
+def nothing_written() -> Iterator[None]:
+    """Keep whatever is compiled meanwhile off the disk. The setting is global, so hold the tracing lock."""
+    before = jax.config.values[_THRESHOLD]
+    jax.config.update(_THRESHOLD, float("inf"))
+    try:
+        yield
+    finally:
+        jax.config.update(_THRESHOLD, before)

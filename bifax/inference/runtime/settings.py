@@ -1,0 +1,88 @@
+"""How a fit is run, and what a run returns."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from bifax.data.size_rules import USUAL_SWEEPS
+from bifax.inference.runtime.devices import Place
+
+if TYPE_CHECKING:
+    import optax
+
+#: A variable of the output: its dimensions and its values.
+Labelled: TypeAlias = tuple[tuple[str, ...], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of `fit`, and where this run stands among its rounds.
+
+    Attributes:
+        checkpoint: An absolute path, which means the same on a worker.
+        starts: The state of each group of chains, after `warmup` sweeps that an earlier round made.
+        label: Begins the names of this round's checkpoint files.
+    """
+
+    method: str = "gibbs"
+    chains: int = 2
+    warmup: int = USUAL_SWEEPS
+    draws: int = USUAL_SWEEPS
+    thin: int | None = None
+    seed: int = 0
+    dtype: str = "float64"
+    vectorized: bool = False
+    memory_budget: float = 1e9
+    iterations: int | None = None
+    start: str | None = None
+    optimizer: "optax.GradientTransformation | None" = None
+    devices: tuple[Place, ...] = (Place("cpu"),)
+    progress: bool = False
+    checkpoint: Path | None = None
+    executor: Executor | None = None
+    starts: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    label: str = ""
+
+    @property
+    def accelerated(self) -> bool:
+        """Whether the devices are not CPUs."""
+        return self.devices[0].platform != "cpu"
+
+    @property
+    def home(self) -> Place | None:
+        """Where the calling process computes. With an executor it may not have the workers' devices."""
+        return None if self.executor else self.devices[0]
+
+    def rng(self, *labels: int) -> np.random.Generator:
+        """An independent stream of host random numbers."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=labels))
+
+
+@dataclass
+class Result:
+    """A finished run, in standardised units.
+
+    Attributes:
+        draws: Chain x draw x site. A name that starts with `study/` has the study as its first axis.
+        sample_stats: Chain x draw.
+        snapshot_means: The running means of `Kernel.snapshot`.
+        snapshots: The first array of a few snapshots, and `chain` and `draw` to say which they were.
+        allowed: Study x specific factor: the columns that each study has.
+        groups: Further groups of the output, in the data's units.
+        facts: Scalars for the output's settings.
+        ends: The last state of each group of chains. Empty for a point estimate.
+        work: How many numbers one sweep works on.
+    """
+
+    draws: dict[str, np.ndarray]
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
+    snapshot_means: dict[str, np.ndarray] = field(default_factory=dict)
+    snapshots: dict[str, np.ndarray] = field(default_factory=dict)
+    allowed: np.ndarray | None = None
+    groups: dict[str, dict[str, Labelled]] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    ends: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    work: int = 1

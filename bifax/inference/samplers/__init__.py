@@ -1,0 +1,1 @@
+"""One file per model: its sweep as a list of named steps."""

@@ -1,0 +1,170 @@
+"""The Gibbs sampler: blocks of loadings, and a list of named steps."""
+
+import zlib
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Key
+
+from bifax.data import size_rules
+from bifax.data.prepare import Prepared
+from bifax.data.statistics import pooled, trim
+from bifax.inference.optimize.starts.blocks import two_blocks
+from bifax.inference.runtime.kernel import Footprint, Sites
+from bifax.inference.samplers.sampler import Sampler
+from bifax.inference.steps import glide as trajectories
+from bifax.inference.steps import missing
+from bifax.inference.steps.factors import Factors
+from bifax.inference.steps.hmc import HMCInfo
+from bifax.inference.steps.noise import NoiseStep
+from bifax.inference.steps.shrinkage import prior_step
+from bifax.inference.steps.state import Blocks, GibbsState, Problem, Step, Sweep
+from bifax.inference.steps.sweep import glide, rotate, tune_glide
+from bifax.models.base import Model
+from bifax.models.priors import Prior
+from bifax.models.sizes import size_mask
+
+
+def blocks_of(
+    model: Model,
+    data: Prepared,
+    accelerated: bool,
+    *,
+    shared: Prior | None = None,
+    specific: Prior | None = None,
+    tied_noise: bool = False,
+) -> Blocks:
+    """The blocks of a resolved model, given the prior of each block that it has."""
+    (studies, variables), own = data.shape, max(model.own_sizes, default=0)
+    return Blocks(
+        None if shared is None else prior_step(shared, "shared", (variables, model.shared_size)),
+        None if specific is None or not own else prior_step(specific, "specific", (variables, own)),
+        model.own_sizes or (0,) * studies,
+        NoiseStep.of(model, tied_noise),
+        accelerated,
+    )
+
+
+def _hmc_statistics(transitions: tuple[HMCInfo, ...]) -> Sites:
+    if not transitions:
+        return {}
+    joined = jax.tree.map(lambda *parts: jnp.concatenate([jnp.ravel(part) for part in parts]), *transitions)
+    return HMCInfo(joined.diverging.any(), joined.acceptance_rate.mean(), joined.step_size.min())._asdict()
+
+
+@dataclass(frozen=True)
+class Gibbs(Sampler[GibbsState, Problem]):
+    """Makes its steps in order. A model with further parameters keeps them in the state's `own`, in a subclass."""
+
+    blocks: Blocks
+    steps: tuple[Step, ...]
+
+    def step(
+        self, key: Key[Array, ""], state: GibbsState, problem: Problem, adapting: Bool[Array, ""]
+    ) -> tuple[GibbsState, Sites]:
+        """A step's random numbers follow from its name, so adding or leaving out one does not change the others'."""
+        sweep, names = Sweep(self.blocks, problem, state, adapting), []
+        for step in self.steps:
+            names.append(name := getattr(step, "__name__", type(step).__name__))
+            sweep = step(jax.random.fold_in(key, np.uint32(zlib.crc32(f"{name} {names.count(name)}".encode()))), sweep)
+        return sweep.state, {**_hmc_statistics(sweep.transitions), **sweep.reports}
+
+    def without(self, *steps: Step) -> Self:
+        """The sampler with these steps left out."""
+        return replace(self, steps=tuple(step for step in self.steps if step not in steps))
+
+    def suited(self, data: Prepared) -> Self:
+        """Single precision cannot resolve a change in the energy of tall data, so it makes no trajectories."""
+        sampler, double = self, jax.dtypes.canonicalize_dtype(float) == np.float64
+        if rotate in self.steps and not size_rules.chains_rotate(len(data.variables)):
+            sampler = sampler.without(rotate)
+        if glide in self.steps and not (double and size_rules.chains_glide(data.shape[1], float(data.sizes.mean()))):
+            sampler = sampler.without(glide, tune_glide)
+        return sampler
+
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        priors = self.blocks.shared, self.blocks.specific
+        return HMCInfo._fields if any(step and step.uses_hmc for step in priors) else ()
+
+    @property
+    def later_fields(self) -> tuple[str, ...]:
+        return ("glide",)
+
+    def own_columns(self) -> Bool[np.ndarray, "study own"] | None:
+        return size_mask(self.blocks.sizes) if any(self.blocks.sizes) else None
+
+    def footprint(self, problem: Problem) -> Footprint:
+        blocks, stats, factors = self.blocks, problem.stats, problem.active.shape[1]
+        studies, variables = len(blocks.sizes), stats.root.shape[2]
+        draw = variables * (blocks.width + studies * (factors - blocks.width + 1 + (stats.loose is not None)))
+        draw += sum(count * step.recorded for count, step in ((1, blocks.shared), (studies, blocks.specific)) if step)
+        roots = sum(root.size for root in (stats.root, *(stats.trimmed or ())))
+        working = 10 * problem.active.size * variables + roots + (8 * stats.loose.values.size if stats.loose else 0)
+        return Footprint(draw, working + blocks.batched * 3 * problem.active.size * variables * factors)
+
+    def arrange(self, data: Prepared) -> Problem:
+        blocks = self.blocks
+        stats = pooled(data.stats) if blocks.noise.tied and not any(blocks.sizes) else data.stats
+        own = size_mask(blocks.sizes)[: len(stats.dof)]
+        return Problem(stats if blocks.batched else trim(stats), np.hstack([np.ones((len(own), blocks.width)), own]))
+
+    def start(self, problem: Problem, data: Prepared, rng: np.random.Generator, thorough: bool = True) -> Factors:
+        """The first loadings and noise. A point estimate has no other chain to agree with, so it is less thorough."""
+        return two_blocks(problem, data, self.blocks.width, self.blocks.noise.tied, rng, thorough)
+
+    def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
+        return self.state_at(self.start(problem, data, rng), problem)
+
+    def _tuning(self, factors: Factors) -> trajectories.Tuning | None:
+        return trajectories.initial_tuning(factors.shared.shape[1]) if glide in self.steps else None
+
+    def state_at(self, factors: Factors, problem: Problem) -> GibbsState:
+        """A state with these factors, and prior variables to suit."""
+        blocks, specific = self.blocks, ()
+        shared = blocks.shared.init(factors.shared) if blocks.shared else ()
+        if blocks.specific:
+            specific = jax.tree.map(lambda *leaves: np.stack(leaves), *map(blocks.specific.init, factors.specific))
+        factors = factors._replace(noise_variance=blocks.noise.feasible(factors.noise_variance))
+        return GibbsState(factors, shared, specific, missing.initial_imputation(problem.stats), self._tuning(factors))
+
+    def continued(self, states: GibbsState) -> GibbsState:
+        return states if states.glide is None else states._replace(glide=trajectories.in_every_sweep(states.glide))
+
+    def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
+        (studies, variables), blocks = problem.stats.measured.shape, self.blocks
+        factors = Factors(jnp.zeros((0, variables)), jnp.zeros((studies, 0, variables)), sites["noise_variance"])
+        shared, specific = (), ()
+        if blocks.shared:
+            factors = factors._replace(shared=sites["shared_loadings"].T)
+            shared = blocks.shared.from_sites(sites)
+        if blocks.specific:
+            scoped = [{k.removeprefix(f"{s}/"): v for k, v in sites.items()} for s in range(studies)]
+            factors = factors._replace(specific=jnp.stack([own["specific_block"].T for own in scoped]))
+            specific = jax.tree.map(lambda *x: jnp.stack(x), *(blocks.specific.from_sites(own) for own in scoped))
+        if blocks.noise.tied:
+            factors = factors._replace(noise_variance=jnp.atleast_2d(factors.noise_variance)[:1])
+        imputation = missing.initial_imputation(problem.stats)
+        if imputation and "study_mean" in sites:
+            imputation = imputation._replace(means=sites["study_mean"] * problem.stats.measured)
+        return GibbsState(factors, shared, specific, imputation, self._tuning(factors))
+
+    def start_sites(self, state: GibbsState, problem: Problem) -> Sites:
+        shared, specific, noise = state.factors
+        sites = {"shared_loadings": shared.T, "noise": noise[0], "noise_variance": noise}
+        sites |= {f"{s}/specific_block": block.T for s, block in enumerate(specific)}
+        return sites | {"study_mean": np.zeros(problem.stats.measured.shape)}
+
+    def record(self, state: GibbsState, problem: Problem) -> Sites:
+        sites, blocks = state.factors.sites(problem.active), self.blocks
+        if blocks.shared:
+            sites |= blocks.shared.record(state.shared_prior)
+        if blocks.specific:
+            own = jax.vmap(blocks.specific.record, axis_size=len(blocks.sizes))(state.specific_prior)
+            sites |= {f"study/{name}": value for name, value in own.items()}
+        if state.imputation is not None:
+            sites["study_mean"] = state.imputation.means
+        return sites

@@ -1,0 +1,81 @@
+"""`Methods`: the ways in which one model can be fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Generic, TypeAlias, TypeVar
+
+import numpy as np
+from jaxtyping import Bool
+
+from bifax.data.prepare import Prepared
+from bifax.data.size_rules import USUAL_SWEEPS
+from bifax.inference.optimize.posterior_mode import Climber, find_mode
+from bifax.inference.runtime.chains import sample
+from bifax.inference.runtime.settings import Result, Settings
+from bifax.inference.samplers.nuts import program_sites, run_nuts
+from bifax.inference.samplers.sampler import Sampler
+from bifax.models.base import Model, name_of
+
+M = TypeVar("M", bound=Model)
+#: Makes the sampler of a resolved model, from that model, the data, and whether it will run on an accelerator.
+Build: TypeAlias = Callable[[M, Prepared, bool], Sampler]
+
+
+@dataclass(frozen=True)
+class Choice(Generic[M]):
+    """The model that is fitted in the end. For Tetris, `search` is the run that chose its sharing matrix."""
+
+    model: M
+    search: Result | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Methods(Generic[M]):
+    """The ways to fit a model. One with more to do before or after its run has a subclass.
+
+    Attributes:
+        build: Makes the model's own sampler. None if it has none.
+        names: The values of `method` that it takes. The first is the default.
+        tested: Whether a factor that some study lacks needs evidence that the studies differ.
+        options: The options of `fit` that only some models use, and that this one does.
+    """
+
+    build: Build[M] | None
+    names: tuple[str, ...]
+    tested: bool = False
+    options: tuple[str, ...] = ()
+
+    def sweeps(self, data: Prepared) -> int:
+        """The default of both `warmup` and `draws`, for the model's own sampler."""
+        return USUAL_SWEEPS
+
+    def choose(self, model: M, data: Prepared, settings: Settings) -> Choice[M]:
+        """Settle whatever must be fixed before the main run."""
+        return Choice(model)
+
+    def revised(self, choice: Choice[M], unsupported: Bool[np.ndarray, " own"], data: Prepared) -> Choice[M] | None:
+        """Another choice, if columns that the evidence does not support cannot simply be left out of the tables."""
+        return None
+
+    def complete(self, choice: Choice[M], data: Prepared, settings: Settings) -> Result:
+        """Fit what was chosen."""
+        return self.infer(choice.model, data, settings)
+
+    def infer(self, model: M, data: Prepared, settings: Settings, stage: int = 0) -> Result:
+        """Fit a resolved model by the method of the settings."""
+        if self.build is None:
+            return run_nuts(model, program_sites(model, data), data, settings)
+        sampler = self.build(model, data, settings.accelerated)
+        if settings.method == "map":
+            assert isinstance(sampler, Climber)
+            result = find_mode(sampler, data, settings)
+        elif settings.method == "nuts":
+            result = run_nuts(model, sampler, data, settings, stage)
+        else:
+            result = sample(sampler.suited(data), data, settings, stage, name_of(model))
+        result.allowed = sampler.own_columns()
+        return result
+
+
+#: A program with no sampler of its own.
+ONLY_NUTS: Methods[Model] = Methods(None, ("nuts",))

@@ -1,0 +1,27 @@
+"""MOM-SS has no sweep of its own. It is fitted by EM, or sampled by NUTS from EM's mode."""
+
+from functools import partial
+
+from bifax.data.prepare import Prepared
+from bifax.inference.optimize.point_estimates import optimise
+from bifax.inference.runtime.settings import Result, Settings
+from bifax.inference.samplers.methods import Methods
+from bifax.inference.samplers.nuts import run_nuts
+from bifax.inference.steps.noise import NoiseStep
+from bifax.models.momss import MOMSS
+
+
+class MomssMethods(Methods[MOMSS]):
+    """The method "map" is its EM under another name."""
+
+    def infer(self, model: MOMSS, data: Prepared, settings: Settings, stage: int = 0) -> Result:
+        from bifax.inference.optimize import momss  # it imports optax, for which no other model should wait
+
+        noise = NoiseStep.of(model, tied=False)
+        em = momss.MomssEM(model, noise, settings.optimizer, settings.seed, settings.start or "cv")
+        if settings.method == "nuts":
+            return run_nuts(model, em, data, settings)
+        return optimise(partial(momss.estimate, em, data), settings)
+
+
+METHODS = MomssMethods(None, ("em", "nuts", "map"), options=("optimizer", "start"))

@@ -1,0 +1,261 @@
+"""PFA: Stack FA on the rows Q_s y, and an exact update of each Q_s."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from bifax.data import size_rules
+from bifax.data.monitored_entries import monitored_entries
+from bifax.data.prepare import Prepared
+from bifax.data.statistics import Statistics, Tensor
+from bifax.inference.runtime import variates
+from bifax.inference.runtime.kernel import Footprint, Sites
+from bifax.inference.runtime.settings import Result, Settings
+from bifax.inference.samplers.gibbs import Gibbs, blocks_of
+from bifax.inference.samplers.methods import Methods
+from bifax.inference.steps import missing, perturbations, scores
+from bifax.inference.steps.state import GibbsState, Problem, Sweep
+from bifax.inference.steps.sweep import draw_loadings, draw_noise, draw_priors, draw_scores, move_ridges, rotate
+from bifax.models import linalg
+from bifax.models.pfa import ALPHA_PRIOR, FACTOR_VARIANCE_PRIOR, PFA
+
+#: Sweeps between fresh inversions of Q_s, which clear the rounding of the rank-one updates.
+REFRESH = 25
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bases:
+    """PFA's own problem: for each perturbed study an orthogonal basis, and the root in that basis.
+
+    With complete rows it is the eigenbasis of Y'Y. Missing values change Y'Y in every sweep, so the basis is then the
+    plain one, and Q_s is turned in and out of the current eigenbasis. `alpha` is None when it is sampled.
+    """
+
+    basis: Float[Tensor, "perturbed variable variable"]
+    root: Float[Tensor, "perturbed row variable"]
+    reference: int = field(metadata={"static": True})
+    alpha: float | None = field(metadata={"static": True})
+
+    @property
+    def others(self) -> np.ndarray:
+        """The perturbed studies."""
+        return np.delete(np.arange(len(self.basis) + 1), self.reference)
+
+    def all_studies(self, others: Float[Tensor, "perturbed a b"], own: Tensor = None) -> Float[Array, "study a b"]:
+        """Put the reference study's array, by default the identity, among those of the others."""
+        own = jnp.eye(others.shape[1]) if own is None else own
+        return jnp.concatenate([others[: self.reference], own[None], others[self.reference :]])
+
+
+class Perturbations(NamedTuple):
+    """PFA's own state. The state's loadings are Phi V^1/2.
+
+    `matrices` holds Q_s basis_s, and `inverses` its inverse transposed. An eigenbasis depends on the processor, so a
+    checkpoint needs its own copy.
+    """
+
+    factor_variance: Float[Tensor, " factor"]
+    alpha: Float[Tensor, ""]
+    matrices: Float[Tensor, "perturbed variable variable"]
+    inverses: Float[Tensor, "perturbed variable variable"]
+    age: Tensor
+    basis: Float[Tensor, "perturbed variable variable"]
+
+
+def note_units(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The prior is of Phi, and not of Phi V^1/2."""
+    return sweep.noting(units=jnp.sqrt(sweep.state.own.factor_variance)[:, None])
+
+
+def refresh_inverses(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """Now and then, invert each Q_s afresh."""
+    own = sweep.state.own
+    due = own.age % REFRESH == REFRESH - 1
+    inverses = jax.lax.cond(due, lambda: linalg.inverse(own.matrices).mT, lambda: own.inverses)
+    return sweep.with_own(inverses=inverses, age=own.age + 1)
+
+
+def fill_mixed_gaps(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The study means and the missing values. Q_s mixes the variables, so the precision is dense."""
+    if sweep.state.imputation is None:
+        return sweep
+    matrices, inverses = map(sweep.problem.own.all_studies, (sweep.state.own.matrices, sweep.state.own.inverses))
+    filled = perturbations.impute(key, sweep.stats, sweep.state.imputation, sweep.factors, matrices, inverses)
+    return sweep.with_state(imputation=filled).with_problem(stats=missing.completed(sweep.stats, filled))
+
+
+def draw_perturbations(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """Scores, and then each Q_s given them. The later steps see the statistics of the rows Q_s y."""
+    (shared, _, noise), own, bases, stats = sweep.factors, sweep.state.own, sweep.problem.own, sweep.stats
+    matrices, inverses, basis, root = own.matrices, own.inverses, bases.basis, bases.root
+    keys, turning = jax.random.split(key, 1 + len(basis)), sweep.state.imputation is not None
+    if turning:
+        root = stats.root[bases.others]
+        basis = linalg.eigenvectors(root.mT @ root)
+        root, matrices, inverses = root @ basis, matrices @ basis, inverses @ basis
+
+    def perturbed(matrices: Array) -> Statistics:
+        rows = bases.all_studies(root @ matrices.mT, stats.root[bases.reference])
+        return stats._replace(root=rows, squares=(rows**2).sum(1))
+
+    explicit = perturbed(matrices)._replace(surplus=None)
+    drawn = scores.draw_scores(keys[0], explicit, sweep.factors.joined(), noise)[0][bases.others]
+    variances = 1 / ((root**2).sum(1)[:, None] / noise.T + 1 / own.alpha)
+    means = variances * ((shared / noise).T @ (drawn @ root) + basis / own.alpha)
+    # The power of |det Q_s| in the likelihood is the number of rows, less one for the mean.
+    draw = jax.vmap(perturbations.draw_rows)
+    matrices, inverses = draw(keys[1:], matrices, inverses, means, variances, stats.dof[bases.others])
+    sweep = sweep.with_problem(stats=perturbed(matrices))
+    if turning:
+        matrices, inverses = matrices @ basis.mT, inverses @ basis.mT
+    return sweep.with_own(matrices=matrices, inverses=inverses)
+
+
+def draw_alpha(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The variance of the entries of Q_s - I."""
+    departures, (shape, rate) = sweep.state.own.matrices - sweep.problem.own.basis, ALPHA_PRIOR
+    if sweep.problem.own.alpha is not None or not departures.size:
+        return sweep
+    return sweep.with_own(
+        alpha=(rate + (departures**2).sum() / 2) / variates.gamma(key, shape + departures.size / 2, ())
+    )
+
+
+def draw_factor_variances(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """V, given Phi V^1/2."""
+    shared, (shape, rate) = sweep.factors.shared, FACTOR_VARIANCE_PRIOR
+    squares = (sweep.precisions.shared * shared**2).sum(1) * sweep.state.own.factor_variance
+    gammas = variates.gamma(key, shape + shared.shape[1] / 2, squares.shape)
+    return sweep.with_own(factor_variance=(rate + squares / 2) / gammas)
+
+
+STEPS = (
+    note_units,
+    rotate,
+    draw_priors,
+    refresh_inverses,
+    fill_mixed_gaps,
+    draw_perturbations,
+    draw_alpha,
+    draw_scores,
+    draw_loadings,
+    draw_noise,
+    move_ridges,
+    draw_factor_variances,
+)
+
+
+@dataclass(frozen=True)
+class PFAGibbs(Gibbs):
+    """`reference` is the position of the study with Q = I. `alpha` is None when it is sampled."""
+
+    reference: int = 0
+    alpha: float | None = None
+
+    @property
+    def later_fields(self) -> tuple[str, ...]:
+        return *super().later_fields, "basis"
+
+    def arrange(self, data: Prepared) -> Problem:
+        root = np.delete(data.stats.root, self.reference, 0)
+        complete = data.stats.loose is None
+        basis = np.linalg.eigh(root.mT @ root)[1] if complete else np.tile(np.eye(root.shape[2]), (len(root), 1, 1))
+        active = np.ones((len(data.names), self.blocks.width))
+        return Problem(data.stats, active, Bases(basis, root @ basis, self.reference, self.alpha))
+
+    def footprint(self, problem: Problem) -> Footprint:
+        base, (studies, variables) = super().footprint(problem), problem.stats.measured.shape
+        square = studies * variables**2
+        return Footprint(base.draw + studies * variables * self.blocks.width + 100, base.working + 22 * square, square)
+
+    def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
+        factors, basis = self.start(problem, data, rng, thorough=False), problem.own.basis
+        variance = np.full(self.blocks.width, FACTOR_VARIANCE_PRIOR[1] / FACTOR_VARIANCE_PRIOR[0])
+        state = self.state_at(factors._replace(shared=factors.shared / np.sqrt(variance)[:, None]), problem)
+        # The noise that a random Q adds to a variable is about alpha P.
+        alpha = self.alpha or rng.uniform(0.05, 0.2) / len(data.variables)
+        own = Perturbations(variance, np.float64(alpha), basis, basis, np.int32(0), basis)
+        return state._replace(factors=state.factors._replace(shared=factors.shared), own=own)
+
+    def resumed(self, states: GibbsState, problem: Problem) -> GibbsState:
+        own, basis = (
+            states.own,
+            np.broadcast_to(problem.own.basis, states.own.basis.shape).astype(states.own.basis.dtype),
+        )
+        if np.array_equal(own.basis, basis):
+            return states
+        turn = own.basis.mT @ basis
+        return states._replace(
+            own=own._replace(matrices=own.matrices @ turn, inverses=own.inverses @ turn, basis=basis)
+        )
+
+    def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
+        basis = problem.own.basis
+        matrices = sites.get("perturbations", basis) @ basis
+        alpha = jnp.asarray(sites.get("alpha", self.alpha or 1.0), float)
+        own = Perturbations(sites["factor_variance"], alpha, matrices, linalg.inverse(matrices).mT, jnp.int32(0), basis)
+        return super().from_sites(sites, problem)._replace(own=own)
+
+    def start_sites(self, state: GibbsState, problem: Problem) -> Sites:
+        return {
+            **super().start_sites(state, problem),
+            "unscaled_loadings": state.factors.shared.T / state.own.factor_variance**0.5,
+            "factor_variance": state.own.factor_variance,
+            "alpha": state.own.alpha,
+            "perturbations": state.own.matrices @ problem.own.basis.mT,
+        }
+
+    def record(self, state: GibbsState, problem: Problem) -> Sites:
+        (shared, _, noise), own, bases = state.factors, state.own, problem.own
+        perturbed = bases.all_studies(bases.basis @ (shared @ own.inverses).mT, shared.T)
+        study, first, second = monitored_entries(*problem.stats.measured.shape)
+        wanted, where = np.unique([first, second], return_inverse=True)
+        rows = bases.all_studies(bases.basis[:, wanted] @ own.inverses.mT, jax.nn.one_hot(wanted, shared.shape[1]))
+        left, right = rows[study, where.reshape(2, -1)]
+        entries = (perturbed[study, first] * perturbed[study, second]).sum(1) + (left * right) @ noise[0]
+        sites = {"perturbed_loadings": perturbed - shared.T, "covariance_entries": entries}
+        sites |= {} if self.alpha or not len(bases.others) else {"alpha": own.alpha}
+        return {**super().record(state, problem), **sites, "factor_variance": own.factor_variance}
+
+    def snapshot(self, state: GibbsState, problem: Problem) -> Sites:
+        (shared, _, noise), bases = state.factors, problem.own
+        inverse = bases.all_studies(bases.basis @ state.own.inverses.mT)
+        root = jnp.concatenate([inverse @ shared.T, inverse * jnp.sqrt(noise)], 2)
+        stored = bases.all_studies(state.own.matrices @ bases.basis.mT)
+        return {"stored": stored, "inverse": inverse, "covariance": root @ root.mT}
+
+
+def build(model: PFA, data: Prepared, accelerated: bool = False) -> PFAGibbs:
+    """The sampler of a resolved model."""
+    blocks = blocks_of(model, data, accelerated, shared=model.prior, tied_noise=True)
+    return PFAGibbs(blocks, STEPS, data.names.index(str(model.reference)), model.alpha)
+
+
+class PFAMethods(Methods[PFA]):
+    """Adds the `perturbations` group, in the data's units."""
+
+    def sweeps(self, data: Prepared) -> int:
+        return size_rules.pfa_sweeps(*data.shape)
+
+    def infer(self, model: PFA, data: Prepared, settings: Settings, stage: int = 0) -> Result:
+        result = super().infer(model, data, settings, stage)
+        means, stored = result.snapshot_means, result.snapshots
+        square, ratio = ("study", "variable", "other_variable"), data.scales[:, None] / data.scales
+        stored["stored"] *= ratio
+        result.groups["perturbations"] = {
+            "mean": (square, means["stored"] * ratio),
+            "inverse_mean": (square, means["inverse"] * ratio),
+            "covariance": (square, means["covariance"] * np.outer(data.scales, data.scales)),
+            "draws": (("snapshot", *square), stored["stored"]),
+            "from_chain": (("snapshot",), stored["chain"]),
+            "from_draw": (("snapshot",), stored["draw"]),
+        }
+        return result
+
+
+METHODS = PFAMethods(build, ("gibbs", "nuts"))

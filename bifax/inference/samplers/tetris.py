@@ -1,0 +1,250 @@
+"""Tetris: sample the sharing matrix, choose one, and refit with it fixed."""
+
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Key
+
+from bifax.data import size_rules
+from bifax.data.prepare import Prepared
+from bifax.data.spectrum import margin
+from bifax.data.statistics import Statistics, total_dof
+from bifax.errors import InputError
+from bifax.inference.optimize import consensus
+from bifax.inference.optimize.starts.blocks import padded
+from bifax.inference.optimize.starts.patterns import find_pattern, fit_pattern, with_candidates
+from bifax.inference.optimize.starts.sparse import settle, turned_sparse
+from bifax.inference.optimize.starts.structure import Landscape, Structure
+from bifax.inference.runtime.chains import sample
+from bifax.inference.runtime.kernel import Footprint, Sites
+from bifax.inference.runtime.settings import Result, Settings
+from bifax.inference.samplers import bmsfa
+from bifax.inference.samplers.gibbs import Gibbs, blocks_of
+from bifax.inference.samplers.methods import Choice, Methods
+from bifax.inference.steps import sharing as moves
+from bifax.inference.steps.factors import Factors
+from bifax.inference.steps.state import GibbsState, Problem, Sweep
+from bifax.inference.steps.sweep import draw_loadings, draw_noise, draw_priors, draw_scores, fill_gaps, move_ridges
+from bifax.models.sizes import capacity
+from bifax.models.tetris import Tetris
+
+JUMPS = ("births", "deaths", "splits", "merges")
+#: A factor counts when it is this many times stronger than the weakest that could be detected.
+NEGLIGIBLE = 3.3
+
+
+def _factors(structure: Structure, width: int, rng: np.random.Generator) -> Factors:
+    studies, variables = structure.noise.shape
+    return Factors(
+        padded(structure.loadings, width, structure.noise.min(0), rng),
+        np.zeros((studies, 0, variables)),
+        structure.noise,
+    )
+
+
+def use_sharing(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """Tetris's own state is T, which says which factors each study has. Its own problem is the prior of a column."""
+    return sweep.with_problem(active=sweep.state.own)
+
+
+def _given(sweep: Sweep) -> tuple[moves.Columns, Statistics, Float[Array, "study variable"]]:
+    weights = sweep.stats.measured / sweep.factors.noise_variance
+    return moves.Columns(sweep.state.own.T, sweep.factors.shared), sweep.stats, weights
+
+
+def jump(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """A birth, death, split or merge of columns, with the scores integrated out."""
+    columns, accepted = moves.jump(key, *_given(sweep), sweep.precisions.shared, sweep.problem.own)
+    sweep = sweep.with_state(own=columns.sharing.T).with_factors(shared=columns.loadings)
+    return use_sharing(key, sweep).reporting(**dict(zip(JUMPS, accepted, strict=True)))
+
+
+def flip_entries(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """Every entry of T, with the scores integrated out."""
+    return use_sharing(key, sweep.with_state(own=moves.flip_entries(key, *_given(sweep), sweep.problem.own).T))
+
+
+#: The sweep that samples T. With T fixed, the sweep is BMSFA's.
+STEPS = (
+    use_sharing,
+    draw_priors,
+    fill_gaps,
+    jump,
+    flip_entries,
+    draw_scores,
+    draw_loadings,
+    draw_noise,
+    move_ridges,
+)
+
+
+@dataclass(frozen=True)
+class _OneBlock(Gibbs):
+    """Tetris's program calls its one block `loadings`, of which the standard sites are parts."""
+
+    def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
+        return super().from_sites({**sites, "shared_loadings": sites["loadings"]}, problem)
+
+    def start_sites(self, state: GibbsState, problem: Problem) -> Sites:
+        sites = dict(super().start_sites(state, problem))
+        return {"loadings": sites.pop("shared_loadings"), **sites}
+
+
+@dataclass(frozen=True)
+class FixedTetris(_OneBlock):
+    """One block, with each factor switched off in the studies that lack it."""
+
+    # The pattern reaches the sweep as data, so patterns of one size share compiled code.
+    sharing: Bool[np.ndarray, "study factor"] = field(compare=False)
+
+    def arrange(self, data: Prepared) -> Problem:
+        return super().arrange(data)._replace(active=1.0 * self.sharing)
+
+    def footprint(self, problem: Problem) -> Footprint:
+        # The output repeats each factor that is not common for every study.
+        footprint, partial = super().footprint(problem), int((~problem.active.all(0)).sum())
+        return footprint._replace(draw=footprint.draw + problem.stats.measured.size * partial)
+
+    def start(self, problem: Problem, data: Prepared, rng: np.random.Generator, thorough: bool = True) -> Factors:
+        landscape, width = Landscape(problem.stats), self.blocks.width
+        structure = fit_pattern(landscape, find_pattern(landscape, data, 2 * width, rng), self.sharing.T)
+        return _factors(settle(landscape, structure) if data.spectrum.fades else turned_sparse(structure), width, rng)
+
+
+@dataclass(frozen=True)
+class TetrisGibbs(_OneBlock):
+    """Samples T as well. `column_prior` is the beta prior of each column's probability."""
+
+    column_prior: tuple[float, float] = field(compare=False)  # it reaches the sweep as data
+
+    @property
+    def statistics(self) -> tuple[str, ...]:
+        return (*super().statistics, *JUMPS)
+
+    def arrange(self, data: Prepared) -> Problem:
+        return super().arrange(data)._replace(own=np.array(self.column_prior))
+
+    def footprint(self, problem: Problem) -> Footprint:
+        return Footprint(2 * problem.active.size, 2 * super().footprint(problem).working)
+
+    def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
+        landscape, width = Landscape(problem.stats), self.blocks.width
+        found = with_candidates(landscape, find_pattern(landscape, data, width, rng), width)
+        structure = found.subset(np.argsort(-(found.loadings**2).sum(1)))  # the MGPS expects the strong factors first
+        sharing = np.pad(1.0 * structure.pattern.T, ((0, 0), (0, width - len(structure.pattern))))
+        return self.state_at(_factors(turned_sparse(structure), width, rng), problem)._replace(own=sharing)
+
+    def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
+        return super().from_sites(sites, problem)._replace(own=jnp.asarray(sites["sharing"], float))
+
+    def start_sites(self, state: GibbsState, problem: Problem) -> Sites:
+        return {**super().start_sites(state, problem), "sharing": state.own}
+
+    def record(self, state: GibbsState, problem: Problem) -> Sites:
+        """T, and each factor's strength against the noise, in units of the least that counts.
+
+        A factor counts only for what it adds to the earlier factors of the same studies, since two such
+        columns can hold one factor between them.
+        """
+        (loadings, _, noise), sharing = state.factors, state.own
+        dof = sharing.T * total_dof(problem.stats)
+        rows = jnp.maximum(dof.sum(1, keepdims=True), 1)
+        white = loadings * jnp.sqrt(dof @ (problem.stats.measured / noise) / rows)
+        same = (sharing[:, :, None] == sharing[:, None]).all(0)
+        overlap = white @ white.T * same
+        strength = jnp.diag(jnp.linalg.cholesky(overlap + jnp.diag(1e-5 * jnp.diag(overlap) + 1e-9))) ** 2
+        terms = jax.lax.top_k(white**2, 2)[0]  # a factor of one variable is just its noise
+        strength = (strength - terms[:, 0] + terms[:, 1]) / margin(loadings.shape[1])
+        # Data cannot tell a factor weaker than sqrt(P / N) from none (Baik, Ben Arous and Peche, 2005).
+        return {"sharing": sharing, "strength": strength / (NEGLIGIBLE * jnp.sqrt(loadings.shape[1] / rows[:, 0]))}
+
+
+def build(model: Tetris, data: Prepared, accelerated: bool = False) -> Gibbs:
+    """The sampler of a resolved model."""
+    blocks = blocks_of(model, data, accelerated, shared=model.prior)
+    if model.sharing is None:
+        return TetrisGibbs(blocks, STEPS, model.column_prior)
+    return FixedTetris(blocks, bmsfa.STEPS, np.array(model.sharing))
+
+
+def _fixed(model: Tetris, sharing: Bool[np.ndarray, "study factor"], search: Result, data: Prepared) -> Choice:
+    """The model with this sharing matrix. With no factor at all, one idle column keeps the shapes of the output."""
+    sharing = sharing if sharing.size else np.ones((len(sharing), 1), bool)
+    return Choice(model.with_sharing(sharing).resolve(data), search)
+
+
+class TetrisMethods(Methods[Tetris]):
+    """The paper's three steps. A known sharing matrix skips the first two."""
+
+    def sweeps(self, data: Prepared) -> int:
+        return size_rules.tetris_sweeps(len(data.variables))
+
+    def choose(self, model: Tetris, data: Prepared, settings: Settings) -> Choice:
+        if model.sharing is not None:
+            return Choice(model)
+        if settings.method != "gibbs":
+            raise InputError(
+                f"Tetris's sharing matrix is discrete, so method={settings.method!r} needs Tetris(sharing=...)."
+            )
+        first = sample(build(model, data, settings.accelerated), data, settings, 0, "Tetris: sharing")
+        draws = (first.draws["sharing"] > 0) & (first.draws["strength"] > 1)[:, :, None]
+        chosen = consensus.choose(draws.reshape(-1, *draws.shape[2:]))
+        pairs = combinations([consensus.choose(chain) for chain in draws], 2)
+        facts = {
+            "factors_chosen": chosen.shape[1],
+            "chain_pattern_distance": max((consensus.matched(*pair)[1] for pair in pairs), default=0),
+        }
+        return _fixed(model, chosen, replace(first, draws={"sharing": draws}, facts=first.facts | facts), data)
+
+    def revised(self, choice: Choice, unsupported: Bool[np.ndarray, " specific"], data: Prepared) -> Choice | None:
+        """A factor that cannot be shown to be absent anywhere becomes shared."""
+        if choice.search is None or not unsupported.any():
+            return None
+        sharing = np.array(choice.model.sharing)
+        sharing[:, np.flatnonzero(~sharing.all(0))[unsupported]] = True
+        spare = max(0, sharing.all(0).sum() - capacity(data))  # shared columns beyond these would add nothing
+        facts = choice.search.facts | {
+            "made_shared": choice.search.facts.get("made_shared", 0) + int(unsupported.sum())
+        }
+        return _fixed(choice.model, consensus.canonical(sharing)[:, spare:], replace(choice.search, facts=facts), data)
+
+    def complete(self, choice: Choice, data: Prepared, settings: Settings) -> Result:
+        if (search := choice.search) is None:
+            return self.infer(choice.model, data, settings)
+        if search.facts["partial"]:  # Ctrl-C asked for a quick end
+            settings = replace(settings, warmup=50, draws=50, thin=None, checkpoint=None)
+        result, draws = self.infer(choice.model, data, settings), search.draws["sharing"]
+        result.facts = search.facts | result.facts | {"partial": search.facts["partial"] or result.facts["partial"]}
+        if not settings.starts and "made_shared" not in search.facts:  # later rounds do not repeat the search
+            for name in ("sampling_seconds", "compile_seconds"):
+                result.facts[name] += search.facts[name]
+        chosen = np.array(choice.model.sharing)[:, : search.facts["factors_chosen"]]
+        probability = consensus.entry_probabilities(draws.reshape(-1, *draws.shape[2:]), chosen)
+        result.groups["sharing_search"] = {
+            "sharing": (("chain", "draw", "study", "column"), draws),
+            "chosen": (("study", "factor"), chosen),
+            "probability": (("study", "factor"), probability),
+            **{name: (("chain", "draw"), values) for name, values in search.sample_stats.items()},
+        }
+        return result
+
+    def infer(self, model: Tetris, data: Prepared, settings: Settings, stage: int = 1) -> Result:
+        """Fit with the sharing matrix fixed, and split the factors into the standard sites."""
+        result = super().infer(model, data, settings, stage)
+        sharing, loadings = np.array(model.sharing), result.draws.pop("shared_loadings")
+        common = sharing.all(0)
+        if common.any():
+            result.draws["shared_loadings"] = np.ascontiguousarray(loadings[..., common])
+        if not common.all():
+            result.allowed = sharing[:, ~common]
+            result.draws["specific_loadings"] = np.multiply(
+                loadings[:, :, None][..., ~common], result.allowed[:, None], order="C"
+            )
+        result.facts["linked"] = True
+        return result
+
+
+METHODS = TetrisMethods(build, ("gibbs", "nuts", "map"), tested=True)

@@ -1,0 +1,134 @@
+"""The named steps that samplers share. Each is a pure function `(key, sweep) -> sweep` that keeps the posterior."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Key
+
+from bifax.inference.runtime import variates
+from bifax.inference.steps import glide as trajectories
+from bifax.inference.steps import missing, ridges, rotation
+from bifax.inference.steps.loadings import regression, update_each_study, update_loadings
+from bifax.inference.steps.scores import draw_moments
+from bifax.inference.steps.shrinkage import Shrinkage
+from bifax.inference.steps.state import Precisions, Sweep
+
+
+def rotate(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """Turn shared factors that the same studies have. It leaves out the local scales, so `draw_priors` comes next."""
+    step, active = sweep.blocks.shared, sweep.problem.active[:, : sweep.blocks.width]
+    if step is None or sweep.blocks.width < 2 or (marginal := step.marginal(sweep.state.shared_prior)) is None:
+        return sweep
+    units, alike = sweep.notes.get("units", 1.0), (active[:, :, None] == active[:, None]).all(0)
+    turn = rotation.draw_rotation(key, sweep.factors.shared, lambda loadings: marginal(loadings / units), alike)
+    return sweep.with_factors(shared=turn @ sweep.factors.shared).noting(turn=turn)
+
+
+def draw_priors(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The priors' latent variables, given the loadings. The shared prior applies to loadings over any noted `units`."""
+    blocks, state, factors, units = sweep.blocks, sweep.state, sweep.factors, sweep.notes.get("units", 1.0)
+    keys = jax.random.split(key, 1 + len(factors.specific))
+    shared, specific = Shrinkage((), factors.shared), Shrinkage((), factors.specific)  # an absent block has no columns
+    if blocks.shared:
+        shared = blocks.shared.update(keys[0], state.shared_prior, factors.shared / units, sweep.adapting)
+    if blocks.specific:
+        update = jax.vmap(blocks.specific.update, (0, 0, 0, None))
+        specific = update(keys[1:], state.specific_prior, factors.specific, sweep.adapting)
+    sweep = sweep.with_state(shared_prior=shared.state, specific_prior=specific.state)
+    precisions = Precisions(shared.precision / units**2, specific.precision)
+    return sweep.noting(precisions=precisions).reporting(shared.info, specific.info)
+
+
+def study_loadings(sweep: Sweep) -> Float[Array, "study factor variable"]:
+    """All loadings of each study. A model whose own loadings follow from other parameters notes them as `specific`."""
+    factors = sweep.factors._replace(specific=sweep.notes.get("specific", sweep.factors.specific))
+    return factors.joined(sweep.problem.active)
+
+
+def fill_gaps(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The study means and the missing values. The later steps then see complete statistics."""
+    if sweep.state.imputation is None:
+        return sweep
+    filled = missing.impute(
+        key, sweep.stats, sweep.state.imputation, study_loadings(sweep), sweep.factors.noise_variance
+    )
+    return sweep.with_state(imputation=filled).with_problem(stats=missing.completed(sweep.stats, filled))
+
+
+def glide(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """All loadings and noise along one long trajectory, with the scores integrated out, as often as that pays."""
+    before, problem, noise = sweep.factors, sweep.problem, sweep.blocks.noise
+    assert sweep.state.glide is not None
+    after, tuning, made = trajectories.glide(
+        key, before, problem.stats, problem.active, sweep.precisions, noise, sweep.state.glide, sweep.adapting
+    )
+    return sweep.with_state(factors=after, glide=tuning).noting(trajectory=(before, after, made))
+
+
+def tune_glide(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """In the warm-up, learn how far a trajectory moves the chain beside the rest of its sweep."""
+    before, after, made = sweep.note("trajectory", "glide")
+    assert sweep.state.glide is not None
+    return sweep.with_state(
+        glide=trajectories.noted(sweep.state.glide, (before, after, sweep.factors), made, sweep.adapting)
+    )
+
+
+def draw_scores(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The factor scores, kept only as cross-products."""
+    moments = draw_moments(key, sweep.stats, study_loadings(sweep), sweep.factors.noise_variance)
+    return sweep.noting(moments=moments.masked(sweep.problem.active))
+
+
+def draw_loadings(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The shared block given the specific blocks, and then those given it."""
+    (shared, specific, noise_variance), blocks, keys = sweep.factors, sweep.blocks, jax.random.split(key)
+    weights, moments, precisions = sweep.stats.measured / noise_variance, sweep.moments, sweep.precisions
+    if blocks.shared:
+        problem = regression(moments, weights, slice(blocks.width), slice(blocks.width, None), specific)
+        normals = variates.normal(keys[0], shared.shape)
+        shared = update_loadings(problem, shared, precisions.shared, normals, blocks.batched)
+    if blocks.specific:
+        normals = variates.normal(keys[1], specific.shape)
+        specific = update_each_study(moments, weights, shared, specific, precisions.specific, normals, blocks.batched)
+    return sweep.with_factors(shared=shared, specific=specific)
+
+
+def draw_noise(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The noise variances."""
+    noise, factors = sweep.blocks.noise, sweep.factors
+    counts, squares = noise.evidence(sweep.stats, sweep.moments, factors.joined())
+    return sweep.with_factors(noise_variance=noise.draw(key, factors.noise_variance, counts, squares))
+
+
+def move_ridges(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """Shear the specific factors by all of their study's, and the shared by one another. Then scale all.
+
+    The scores move too, so no later step of the sweep may use them.
+    """
+    (shared, specific, _), width, keys = sweep.factors, sweep.blocks.width, jax.random.split(key, 3)
+    gram, precisions, rows = sweep.moments.gram, sweep.precisions, sweep.problem.active * sweep.stats.dof[:, None]
+    active = 1.0 * (rows > 0)
+    if sweep.blocks.specific:
+        allowed = active[:, width:, None] * active[:, None] > 0
+        shear = jax.vmap(partial(ridges.shear, budget=ridges.SHEAR_BUDGET // len(rows)))
+        each = jax.random.split(keys[0], len(rows))
+        joined, gram = shear(each, sweep.factors.joined(), precisions.specific, gram, allowed)
+        specific = joined[:, width:]
+    pooled = gram[:, :width, :width].sum(0)
+    if sweep.blocks.shared:
+        shared, pooled = ridges.shear(keys[1], shared, precisions.shared, pooled, ridges.nested(active[:, :width]))
+
+    def columns(shared: Array, specific: Array) -> Array:
+        return jnp.concatenate([shared, specific.reshape(-1)])
+
+    scales = ridges.draw_scales(
+        keys[2],
+        columns((precisions.shared * shared**2).sum(-1), (precisions.specific * specific**2).sum(-1)),
+        columns(jnp.diag(pooled), jnp.diagonal(gram, axis1=1, axis2=2)[:, width:]),
+        columns(rows[:, :width].sum(0), rows[:, width:]),
+        shared.shape[1],
+    )
+    own = scales[width:].reshape(*specific.shape[:2], 1)
+    return sweep.with_factors(shared=shared * scales[:width, None], specific=specific * own)

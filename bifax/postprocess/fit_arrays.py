@@ -1,0 +1,173 @@
+"""`Fit`: the arrays of an InferenceData, in the one form that all post-processing reads."""
+
+import json
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from bifax.errors import InputError, listing
+from bifax.postprocess.container import InferenceData, unpack
+
+#: Names are text, but a study that was labelled by a number can be asked for by it.
+StudyName: TypeAlias = str | int
+
+
+def batches(count: int, size_each: int, most: int = 4_000_000) -> Iterator[slice]:
+    """Cut `count` items into slices that hold about `most` numbers."""
+    step = max(1, most // max(size_each, 1))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+class Fit:
+    """Chains and draws are one axis here, and a block that the model lacks has no columns."""
+
+    def __init__(self, idata: InferenceData | dict[str, xr.Dataset]) -> None:
+        self.groups = idata if isinstance(idata, dict) and "constant_data" in idata else unpack(idata)
+        self.posterior, self.constants = self.groups["posterior"], self.groups["constant_data"]
+        if not {"chain", "draw"} <= set(self.posterior.dims):
+            raise InputError(
+                "The posterior has lost its chain or draw dimension. Select with lists, as in sel(chain=[0])."
+            )
+        self.settings: dict[str, Any] = json.loads(self.posterior.attrs["settings"])
+        self.studies: list[str] = self.constants["study"].values.tolist()
+        self.variables = pd.Index(self.constants["variable"].values.tolist(), name="variable")
+        self.scales = self.constant("scales")
+        self.noise = self.draws("noise_variance")
+        count, studies, variables = self.noise.shape
+        self.shared = self.draws("shared_loadings", np.zeros((count, variables, 0)))
+        self.specific = self.draws("specific_loadings", np.zeros((count, studies, variables, 0)))
+        #: How the factors were counted. Fits of format 1 name a rule only if `align` recounted them.
+        self.rule: str = self.settings.get("rule", "noise")
+        #: PFA's P x P summaries, or None.
+        self.perturbations = self.groups.get("perturbations")
+
+    def constant(self, name: str) -> np.ndarray:
+        """An array of `constant_data`."""
+        return self.constants[name].values
+
+    def draws(self, name: str, default: Any = None) -> np.ndarray:
+        """A posterior variable, with chains and draws joined."""
+        if name not in self.posterior:
+            return default
+        values = self.posterior[name].values
+        return values.reshape(-1, *values.shape[2:])
+
+    def study(self, name: StudyName | None) -> int:
+        """The position of a study."""
+        if str(name) not in self.studies:
+            raise InputError(f"There is no study {str(name)!r} in this fit. Studies: {listing(self.studies, 8)}.")
+        return self.studies.index(str(name))
+
+    def spaced(self, most: int) -> Int[np.ndarray, " some"]:
+        """At most `most` evenly spaced draws."""
+        return np.linspace(0, len(self.noise) - 1, min(most, len(self.noise))).round().astype(int)
+
+    def require_draws(self, purpose: str) -> None:
+        """Refuse what a point estimate cannot give."""
+        if len(self.noise) < 2:
+            raise InputError(
+                f"{purpose} need posterior draws, but this fit is a point estimate. "
+                "Sample it, with method='nuts' for MOMSS."
+            )
+
+    def kept(self, s: int | None = None) -> Bool[np.ndarray, " factor"]:
+        """Which shared columns, or which specific columns of study s, are kept."""
+        return self.constant("shared_kept") if s is None else self.constant("specific_kept")[s]
+
+    def names(self, s: int | None = None) -> list[str]:
+        """The names of those kept factors."""
+        if s is None:
+            return [f"shared_{k + 1}" for k in np.flatnonzero(self.kept())]
+        kept = self.constant("specific_kept")
+        partial = (kept.sum(0) > 1) & self.settings.get("linked", False)
+        own = np.cumsum(kept[s] & ~partial)
+        return [
+            f"partial_{partial[: k + 1].sum()}" if partial[k] else f"{self.studies[s]}_own_{own[k]}"
+            for k in np.flatnonzero(kept[s])
+        ]
+
+    def factors(self) -> list[str]:
+        """The names of all kept factors: the shared, those of several studies, and then each study's own."""
+        others = [name for s in range(len(self.studies)) for name in self.names(s)]
+        partial = sorted({n for n in others if others.count(n) > 1}, key=lambda name: int(name.rpartition("_")[2]))
+        return self.names() + partial + [name for name in others if name not in partial]
+
+    def block(self, s: int | None = None) -> Float[np.ndarray, "draw variable factor"]:
+        """The draws of all shared columns, or of all specific columns of study s."""
+        return self.shared if s is None else self.specific[:, s]
+
+    def joined(self, s: int, draws: Any) -> Float[np.ndarray, "*draw variable factor"]:
+        """All columns of study s, for the chosen draws."""
+        return np.concatenate(
+            [self.shared[draws], self.specific[draws, s][..., self.constant("specific_allowed")[s]]], -1, dtype=float
+        )
+
+    @cached_property
+    def mean_shared(self) -> Float[np.ndarray, "variable factor"]:
+        """The posterior mean of all shared columns."""
+        return self.shared.mean(0, dtype=float)
+
+    @cached_property
+    def mean_noise(self) -> Float[np.ndarray, "study variable"]:
+        """The posterior mean of the noise variances."""
+        return self.noise.mean(0, dtype=float)
+
+    def mean_loadings(self, s: int | None = None) -> Float[np.ndarray, "variable kept"]:
+        """The posterior mean of the kept shared factors, or of the kept other factors of study s."""
+        return (self.mean_shared if s is None else self.specific[:, s].mean(0, dtype=float))[:, self.kept(s)]
+
+    def outer(self, s: int | None = None, rows: Any = slice(None)) -> Float[np.ndarray, "some variable"]:
+        """Rows of the posterior mean of loadings loadings', for the shared block or for study s's."""
+        block = self.block(s)
+        columns = slice(None) if s is None else self.constant("specific_allowed")[s]
+        total = np.zeros((len(self.variables[rows]), len(self.variables)))
+        for part in batches(len(block), block[0].size):
+            flat = (
+                block[part][..., columns].transpose(1, 0, 2).reshape(len(self.variables), -1).astype(float, copy=False)
+            )
+            total += flat[rows] @ flat.T
+        return total / len(block)
+
+    def squares(self, s: int | None = None) -> Float[np.ndarray, "variable factor"]:
+        """The posterior mean of each squared loading."""
+        block = self.block(s)
+        return np.einsum("dpk,dpk->pk", block, block, dtype=float) / len(block)
+
+    @cached_property
+    def shared_outer(self) -> Float[np.ndarray, "variable variable"]:
+        """The posterior mean of Phi Phi'."""
+        return self.outer()
+
+    def covariance(self, s: int) -> Float[np.ndarray, "variable variable"]:
+        """The posterior mean covariance of study s."""
+        if self.perturbations is not None:
+            return self.perturbations["covariance"].values[s].copy()
+        return self.shared_outer + self.outer(s) + np.diag(self.mean_noise[s])
+
+    def mixed_draws(self, s: int, most: int) -> Iterator[tuple[int, Float[np.ndarray, "variable variable"] | None]]:
+        """Up to `most` draws, each with study s's Q^-1 if the model has perturbations."""
+        if self.perturbations is None:
+            yield from ((draw, None) for draw in self.spaced(most))
+            return
+        chain, draw = (
+            self.posterior.indexes[name].get_indexer(self.perturbations[f"from_{name}"].values)
+            for name in ("chain", "draw")
+        )
+        stored, ratio = np.flatnonzero((chain >= 0) & (draw >= 0)), self.scales[:, None] / self.scales
+        if not len(stored):
+            raise InputError("None of these draws has a stored perturbation matrix.")
+        for i in stored[:: -(-len(stored) // most)]:
+            yield (
+                chain[i] * self.posterior.sizes["draw"] + draw[i],
+                np.linalg.inv(self.perturbations["draws"].values[i, s] / ratio) * ratio,
+            )
+
+    def study_means(self, s: int, draw: int) -> Float[np.ndarray, " variable"]:
+        """Study s's mean in one draw, at zero covariates."""
+        sampled = self.draws("study_mean", self.draws("intercepts"))
+        return self.constant("means")[s] if sampled is None else sampled[draw, s]

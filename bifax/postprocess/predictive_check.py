@@ -1,0 +1,57 @@
+"""The posterior predictive check of the correlations."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bifax.postprocess.container import InferenceData
+from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.rows import match_rows
+
+REPLICATES, MOST_VARIABLES, MOST_ROWS = 200, 40, 2000
+
+
+def _correlations(
+    rows: Float[np.ndarray, "row variable"], seen: Bool[np.ndarray, "row variable"]
+) -> Float[np.ndarray, " pair"]:
+    centred = np.where(seen, rows, 0)
+    centred = (centred - centred.sum(0) / seen.sum(0)) * seen
+    squares = (centred**2).T @ seen
+    return (centred.T @ centred / np.sqrt(np.maximum(squares * squares.T, 1e-300)))[np.triu_indices(rows.shape[1], 1)]
+
+
+def replicate_correlations(
+    idata: InferenceData, data: Any, study: Any = None, seed: int = 0
+) -> tuple[Float[np.ndarray, " pair"], Float[np.ndarray, "replicate pair"]]:
+    """Within-study correlations, observed and in simulated rows with the same gaps.
+
+    A large study is represented by a random 2,000 rows and 40 variables.
+    """
+    fit, rng = Fit(idata), np.random.default_rng(seed)
+    rows, only = match_rows(fit, data), None if study is None else fit.study(study)
+    observed, replicated = [np.zeros(0)], [np.zeros((REPLICATES, 0))]
+    for s, some, expected in rows.by_study(fit):
+        centred = rng.permutation(rows.values[some] - expected)[:MOST_ROWS]
+        columns = rng.permutation(np.flatnonzero((~np.isnan(centred)).sum(0) > 2))[:MOST_VARIABLES]
+        if only not in (None, s) or len(columns) < 2:
+            continue
+        seen, roots = ~np.isnan(centred[:, columns]), []
+        for draw, inverse in fit.mixed_draws(s, REPLICATES):
+            block, deviations = fit.joined(s, draw), np.sqrt(fit.noise[draw, s])
+            parts = (
+                [block[columns], np.diag(deviations[columns])]
+                if inverse is None
+                else [inverse[columns] @ block, inverse[columns] * deviations]
+            )
+            roots.append(np.linalg.qr(np.hstack(parts).T, mode="r"))
+        observed.append(_correlations(centred[:, columns], seen))
+        replicated.append(
+            np.stack(
+                [
+                    _correlations(rng.standard_normal(seen.shape) @ roots[i % len(roots)], seen)
+                    for i in range(REPLICATES)
+                ]
+            )
+        )
+    return np.concatenate(observed), np.hstack(replicated)

@@ -1,0 +1,105 @@
+"""Whether a checkpoint belongs to this very call: the same input, the same program and the same settings.
+
+Numbers are compared by a few weighted sums and not by their bits, because processors round a logarithm or a QR
+decomposition differently. The weights come from NumPy's frozen generator, so every release makes the same ones.
+"""
+
+import hashlib
+import zlib
+from collections.abc import Mapping
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bifax.data.covariates import encode
+from bifax.data.prepare import Prepared
+from bifax.data.studies import Studies
+from bifax.errors import InputError, listing
+from bifax.inference.runtime import checkpoints
+from bifax.inference.runtime.compilation import compiled
+from bifax.inference.runtime.devices import computing
+from bifax.inference.runtime.settings import Settings
+from bifax.inference.runtime.tracing import site_terms
+from bifax.models.base import Model
+from bifax.models.description import Plain
+from bifax.workflow import first_layout
+
+BINDING = ("method", "chains", "warmup", "draws", "thin", "seed", "dtype", "vectorized", "memory_budget")
+#: How far two sums may differ, beside their terms' size. Rounding gives about 1e-15 in data, and 1e-12 in a density.
+TOLERANCES = {"data": 1e-12, "model": 1e-9}
+#: A program is run with its latent sites at normal values of these sizes, on their unconstrained scales.
+PROBE_SCALES = (0.3, 1.0, 2.0)
+
+
+def _normals(label: str, shape: tuple[int, ...]) -> Float[np.ndarray, "*shape"]:
+    return np.asarray(np.random.RandomState(zlib.crc32(label.encode())).standard_normal(shape))
+
+
+def _sums(values: np.ndarray) -> Plain:
+    """The shape, where the values are not finite, and a weighted sum of the others with the size of its terms."""
+    values = np.asarray(values, float)
+    finite = np.isfinite(values)
+    terms = np.where(finite, values, 0) * _normals("weights", values.shape)
+    exact = f"{values.shape} {zlib.crc32(np.packbits(finite).tobytes())}"
+    return [exact, float(terms.sum()), float(np.sqrt((terms**2).sum()))]
+
+
+def _input_sums(data: Studies, scale: bool) -> dict[str, Plain]:
+    """Of the rows as given. Each column counts alike, whatever its unit."""
+    labels = repr((data.names, data.variables, data.encoding, scale)).encode() + data.labels.astype("<i8").tobytes()
+    rows = np.hstack([encode(data.covariates, data.encoding), data.values])
+    sums = {"labels": [hashlib.sha256(labels).hexdigest(), 0.0, 0.0]}
+    arrays = {"rows": rows}
+    for name, summary in zip(data.names, data.summaries, strict=False):  # only root'root is the same everywhere
+        units = np.linalg.norm(summary.root, axis=0) + 1e-300
+        product = summary.root.T @ (summary.root / units @ _normals("summary", (len(units), 1)))
+        arrays[f"summary of {name}"] = np.vstack([product.T / units, summary.mean, np.full(len(units), summary.size)])
+    for name, array in arrays.items():
+        units = np.fmax.reduce(np.abs(array), initial=1e-300)
+        sums |= {name: _sums(array / units), f"units of {name}": _sums(np.log(units))}
+    return sums
+
+
+def _probed(program: partial, scale: Float[Array, ""]) -> dict[str, Array]:
+    return site_terms(program, lambda name, shape: scale * jnp.asarray(_normals(name, shape)))
+
+
+def _program_sums(model: Model, data: Prepared) -> dict[str, Plain]:
+    """Of the value and the log density of every site, at fixed points. That follows whatever the program reads."""
+    with computing("float64"):
+        run = compiled(_probed, (partial(model, data),), np.float64(1), brief=True).run
+        return {f"{name} at {size}": _sums(x) for size in PROBE_SCALES for name, x in run(np.float64(size)).items()}
+
+
+def _close(found: Plain, wanted: Mapping[str, Plain], tolerance: float) -> bool:
+    return set(found) == set(wanted) and all(
+        found[name][0] == exact and abs(found[name][1] - total) <= tolerance * size
+        for name, (exact, total, size) in wanted.items()
+    )
+
+
+def claim_checkpoint(model: Model, studies: Studies, data: Prepared, settings: Settings, scale: bool) -> None:
+    """Start the settings' checkpoint, or confirm that it was made by this call of a resolved model.
+
+    One of layout 1 is checked as its release did, and gains the sums, which then hold for it on any machine.
+    """
+    folder = settings.checkpoint
+    assert folder is not None
+    sums = {"data": _input_sums(studies, scale), "model": _program_sums(model, data)}
+    bound = {name: getattr(settings, name) for name in BINDING}
+    found = checkpoints.read_manifest(folder) or {"layout": checkpoints.LAYOUT, **bound}
+    differing, advice = [], "Use another path, or delete it."
+    if "sums" in found:  # other data change the program's density too
+        differing = [name for name in sums if not _close(found["sums"][name], sums[name], TOLERANCES[name])][:1]
+    elif found["layout"] == 1:
+        differing = first_layout.differences(found, model, data)
+        advice += first_layout.ELSEWHERE * bool(differing)
+    if differing := differing + [name for name in bound if found.get(name) != bound[name]]:
+        raise InputError(
+            f"The checkpoint {str(folder)!r} was made with other data or settings: it differs in "
+            f"{listing(differing)}. {advice}"
+        )
+    if "sums" not in found:
+        checkpoints.write_manifest(folder, found | {"sums": sums})

@@ -1,0 +1,153 @@
+"""A broken version of every step. Each takes a traced switch, and returns a patch that is wrong while it is on."""
+
+from functools import wraps
+from unittest import mock
+
+import jax.numpy as jnp
+
+from bifax.inference.samplers import pfa, sufa
+from bifax.inference.steps import glide, missing, perturbations, ridges, rotation, sharing, sweep
+from bifax.inference.steps.noise import NoiseStep
+from bifax.inference.steps.state import Sweep
+
+
+def times(on, factor):
+    return jnp.where(on, factor, 1.0)
+
+
+def argument(owner, name, position, change):
+    """Break a function by changing one of its arguments."""
+
+    def fault(on):
+        right = getattr(owner, name)
+
+        @wraps(right)
+        def wrong(*given, **named):
+            return right(*given[:position], change(on, given[position]), *given[position + 1 :], **named)
+
+        return mock.patch.object(owner, name, wrong)
+
+    return fault
+
+
+def result(owner, name, change):
+    """Break a function by changing what it returns, given its arguments."""
+
+    def fault(on):
+        right = getattr(owner, name)
+        return mock.patch.object(owner, name, lambda *given, **named: change(on, right(*given, **named), *given))
+
+    return fault
+
+
+def handed_on(method, name, change):
+    """Break the one step that hands `name` to this method of the sweep."""
+
+    def fault(on):
+        right = getattr(Sweep, method)
+
+        def wrong(self, **named):
+            return right(self, **named | ({name: change(on, named[name], self)} if name in named else {}))
+
+        return mock.patch.object(Sweep, method, wrong)
+
+    return fault
+
+
+def scaled(factor):
+    return lambda on, value, *_: value * times(on, factor)
+
+
+def unturned(on):
+    right = Sweep.noting
+
+    def wrong(self, **notes):
+        if "turn" in notes:
+            notes["turn"] = jnp.where(on, jnp.eye(len(notes["turn"])), notes["turn"])
+        return right(self, **notes)
+
+    return mock.patch.object(Sweep, "noting", wrong)
+
+
+def uncombined(on, moments, before):
+    if "shared_gram" in before.notes or "moments" not in before.notes:
+        return moments
+    width, (gram, cross) = before.blocks.width, before.moments
+    return moments._replace(
+        gram=jnp.where(on, gram[:, :width, :width], moments.gram), cross=jnp.where(on, cross[:, :width], moments.cross)
+    )
+
+
+def all_studies(on, active, before):
+    """Only at the start of the sweep."""
+    return active if before.notes else jnp.where(on, 1.0, active)
+
+
+#: By name: the step that it breaks, and how.
+FAULTS = {
+    "rotation with the exponent df / 2": (
+        "rotate",
+        argument(rotation, "draw_rotation", 2, lambda on, prior: lambda x: prior(x) * times(on, 3 / 4)),
+    ),
+    "precisions a fifth too large": (
+        "draw_priors",
+        handed_on("noting", "precisions", lambda on, both, _: type(both)(*(x * times(on, 1.2) for x in both))),
+    ),
+    "means never drawn": (
+        "fill_gaps",
+        result(missing, "draw_means", lambda on, means, stats, old, row: jnp.where(on, old.means, means)),
+    ),
+    "means too sure": ("fill_gaps", argument(missing, "draw_means", 2, scaled(0.7))),
+    "gaps too noisy": ("fill_gaps", argument(missing, "impute", 4, scaled(1.5))),
+    "trajectory without the noise's Jacobian": (
+        "glide",
+        result(glide, "log_density", lambda on, value, at, *_: value - on * jnp.log(at.noise_variance).sum()),
+    ),
+    "no scores for the surplus rows": (
+        "draw_scores",
+        argument(sweep, "draw_moments", 1, lambda on, stats: stats._replace(surplus=stats.surplus * ~on)),
+    ),
+    "shared loadings too sure": ("draw_loadings", argument(sweep, "update_loadings", 3, scaled(0.5))),
+    "own loadings too sure": ("draw_loadings", argument(sweep, "update_each_study", 5, scaled(0.5))),
+    "one degree of freedom too many": ("draw_noise", argument(NoiseStep, "draw", 3, lambda on, counts: counts + on)),
+    "scales without their Jacobian": (
+        "move_ridges",
+        argument(ridges, "draw_scales", 4, lambda on, size: size - 1 * on),
+    ),
+    "shears that half ignore the prior": ("move_ridges", argument(ridges, "shear", 2, scaled(0.5))),
+    "subspaces left behind by a rotation": ("turn_subspaces", unturned),
+    "subspaces given half the rows": (
+        "draw_subspaces",
+        argument(sufa, "subspace_likelihood", 1, lambda on, stats: stats._replace(dof=stats.dof * times(on, 0.5))),
+    ),
+    "own scores left out": ("combine_scores", handed_on("noting", "moments", uncombined)),
+    "subspace scales without their Jacobian": (
+        "move_subspace_ridges",
+        argument(ridges, "draw_scales", 3, lambda on, rows: rows - 2 * on),
+    ),
+    "the prior in the wrong units": ("note_units", handed_on("noting", "units", scaled(1.3))),
+    "a refresh without the transpose": (
+        "refresh_inverses",
+        lambda on: mock.patch.object(
+            pfa,
+            "linalg",
+            mock.Mock(wraps=pfa.linalg, inverse=lambda x: jnp.where(on, jnp.linalg.inv(x).mT, jnp.linalg.inv(x))),
+        ),
+    ),
+    "mixed gaps as if unperturbed": (
+        "fill_mixed_gaps",
+        argument(perturbations, "impute", 4, lambda on, q: jnp.where(on, jnp.eye(q.shape[-1]), q)),
+    ),
+    "no determinant": ("draw_perturbations", argument(perturbations, "draw_rows", 5, scaled(1e-9))),
+    "alpha a fifth too large": ("draw_alpha", handed_on("with_own", "alpha", scaled(1.2))),
+    "factor variances a fifth too large": (
+        "draw_factor_variances",
+        handed_on("with_own", "factor_variance", scaled(1.2)),
+    ),
+    "gaps filled as if all factors were shared": ("use_sharing", handed_on("with_problem", "active", all_studies)),
+    "jumps without the subset's probability": ("jump", result(sharing, "_log_subset", scaled(0.0))),
+    "flips under another prior": (
+        "flip_entries",
+        argument(sharing, "flip_entries", 4, lambda on, ab: ab.at[0].add(0.3 * on)),
+    ),
+}

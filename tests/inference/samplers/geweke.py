@@ -1,0 +1,282 @@
+"""The joint-distribution test (Geweke, 2004) that every sampler must pass.
+
+Many independent chains each start from a draw of the model's NumPyro program. They alternate between new
+data from that program and a sweep of the sampler. A correct sampler leaves the joint distribution of
+parameters and data unchanged, so each test function has the same mean at the end as at the start. The
+chains are independent, so the z-scores need no estimate of autocorrelation. A sampler that leaves a parameter alone
+keeps that distribution too, so every part of the state must also move.
+
+One compiled program serves a whole case. Which steps count, and which fault is switched on, are its arguments.
+"""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property, wraps
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from conftest import OPTIMISED
+from numpyro import handlers
+
+import bifax
+from bifax.data.prepare import prepare
+from bifax.inference.registry import methods_for
+from bifax.inference.runtime.compilation import quick_options
+from bifax.inference.runtime.devices import computing
+from bifax.inference.runtime.keys import as_key
+from bifax.inference.samplers import pfa, sufa, tetris
+
+#: About 1,500 z-scores are computed in all. A correct suite exceeds this with probability 1%.
+LIMIT = 4.5
+CHAINS, BATCH = 3000, 500
+#: Parts of the state that only the warm-up may change, and parts that are not parameters.
+TUNED, BOOKKEEPING = ("glide", "tuning", "averaging", "mass"), ("basis", "age")
+
+
+class Outcome(NamedTuple):
+    z: dict
+    moved: dict
+    spread: float
+    statistics: dict
+
+    @property
+    def worst(self):
+        return max(float(np.abs(z).max()) for z in self.z.values())
+
+    @property
+    def stuck(self):
+        """The parameters that stay where they began in most chains."""
+        return [path for path, share in self.moved.items() if share < 0.5 and not set(path.split(".")) & set(TUNED)]
+
+    def check(self, everything_moves=True):
+        assert self.worst < LIMIT, {name: np.round(z, 1) for name, z in self.z.items() if np.abs(z).max() > 3}
+        assert not [path for path, share in self.moved.items() if share and set(path.split(".")) & set(TUNED)]
+        assert self.spread > 0.3, "the sampler hardly moves, so the test says nothing"
+        assert not (everything_moves and self.stuck)
+
+
+def template(sizes, variables, missing=(), unmeasured=None):
+    """Data of the right shape. `missing` lists (study, row, variable), and those rows must come last."""
+    rng = np.random.default_rng(0)
+    rows = [rng.normal(size=(size, variables)) for size in sizes]
+    for study, row, variable in missing:
+        rows[study][row, variable] = np.nan
+    if unmeasured:
+        rows[unmeasured[0]][:, unmeasured[1]] = np.nan
+    return prepare(bifax.Studies.from_arrays(rows, join="outer"), scale=False)
+
+
+def statistics_of(rows, like):
+    """What `prepare` computes, written again in JAX with Helmert contrasts."""
+    roots, loose = [], []
+    for s, y in enumerate(rows):
+        y = y * like.measured[min(s, len(like.dof) - 1)]
+        complete = len(y) if like.loose is None else round(like.loose.weights[s, 0] ** 2)
+        k = np.arange(1, max(complete, 1))[:, None]
+        columns = np.arange(complete)
+        root = ((columns < k) - k * (columns == k)) / np.sqrt(k * (k + 1)) @ y[:complete]
+        roots.append(root)
+        loose.append(jnp.vstack([y[:complete].sum(0) / max(complete, 1), y[complete:]]))
+    if len(like.dof) < len(rows):
+        roots = [jnp.vstack(roots)]
+    roots = [jnp.linalg.qr(root, mode="r") if len(root) > root.shape[1] else root for root in roots]
+
+    def stacked(blocks, height):
+        return jnp.stack([jnp.pad(block, ((0, height - len(block)), (0, 0))) for block in blocks])
+
+    root = stacked(roots, like.root.shape[1])
+    stats = like._replace(root=root, squares=(root**2).sum(1))
+    if like.loose is None:
+        return stats, None
+    values = stacked(loose, like.loose.values.shape[1])
+    return stats._replace(loose=like.loose._replace(values=values * ~like.loose.missing)), values
+
+
+def size(x):
+    return jnp.log(x**2 + 1e-12)
+
+
+def gap_functions(state, like):
+    """Under their flat prior the means wander, so these are the same for any shift of a study."""
+    (values, means), counts = state.imputation, like.loose.weights[..., None] ** 2
+    deviations = jnp.sqrt(state.factors.noise_variance + (state.factors.joined() ** 2).sum(1))
+    average = (counts * values).sum(1) / counts.sum(1)
+    gaps = ((values - average[:, None]) / deviations[:, None])[np.nonzero(like.loose.missing)]
+    return {"means": size((means - average) / deviations).mean(-1), "gaps": size(gaps), "all gaps": size(gaps).mean()}
+
+
+def own_functions(state, sampler):
+    own, shared = state.own, state.factors.shared
+    if isinstance(sampler, sufa.SUFAGibbs):
+        return {"subspaces": own.matrices**2}
+    if isinstance(sampler, tetris.TetrisGibbs):
+        members = (own.sum(0)[:, None] == jnp.arange(len(own) + 1)).sum(0)
+        return {"sharing": own, "members": members, "on_size": (own * size(shared).mean(-1)).mean(0)}
+    if isinstance(sampler, pfa.PFAGibbs):
+        values = {"determinant": jnp.linalg.slogdet(own.matrices)[1], "v": jnp.log(own.factor_variance)}
+        return values | {
+            "q": size(own.matrices @ own.basis.mT - jnp.eye(shared.shape[1])).mean(-1),
+            "a": size(own.alpha),
+        }
+    return {}
+
+
+def functions(state, rows, sampler, like):
+    """Logarithms and bounded functions, since the priors have heavy tails."""
+    (shared, _, noise), joined = state.factors, state.factors.joined()
+    if isinstance(sampler, sufa.SUFAGibbs):
+        joined = state.factors._replace(specific=state.own.matrices @ shared).joined()
+    values = {"noise": jnp.log(noise[:, :2]), "noise_spread": jnp.log(noise).var()}
+    values |= {"loadings": size(joined).mean(-1), "first": jnp.tanh(joined[:, :, 0] * joined[:, :, 1])}
+    values["norms"] = jnp.log((joined**2).sum(-1)) ** 2
+    unit = joined / jnp.linalg.norm(joined, axis=-1, keepdims=True)
+    values |= {"angles": ((unit @ unit.mT) ** 2).mean((1, 2)), "peaks": (unit**4).sum((1, 2))}
+    measured = np.broadcast_to(like.measured, (len(rows), shared.shape[1]))
+    centred = [(y - y.mean(0)) * has + 1e-9 for y, has in zip(rows, measured, strict=True)]
+    if state.imputation is not None:  # the rows' missing values are not the state's
+        centred = [
+            y[:complete] - y[:complete].mean(0) + 1e-9 for y, complete in zip(centred, completes(like), strict=True)
+        ]
+        values |= gap_functions(state, like)
+    fitted = zip(centred, jnp.broadcast_to(unit, (len(rows), *unit.shape[1:])), strict=True)
+    values["fit"] = jnp.stack([((y @ w.T) ** 2).sum(0) / (y**2).sum() for y, w in fitted])
+    values["residual"] = jnp.stack(
+        [jnp.log((y**2).sum(0) / noise[min(s, len(noise) - 1)]).mean() for s, y in enumerate(centred)]
+    )
+    for name, step, own in [
+        ("shared", sampler.blocks.shared, state.shared_prior),
+        ("specific", sampler.blocks.specific, jax.tree.map(lambda x: x[0], state.specific_prior)),
+    ]:
+        if step:
+            values |= {f"{name}/{site}": size(x).reshape(-1)[:4] for site, x in step.record(own).items()}
+    return jax.tree.map(lambda x: jnp.asarray(x, float).ravel(), values | own_functions(state, sampler))
+
+
+def completes(like):
+    return [max(round(weight**2), 1) for weight in like.loose.weights[:, 0]]
+
+
+def in_eigenbasis(state, problem):
+    """What PFA's `arrange` does with complete rows. Its state follows."""
+    own, root = state.own, problem.stats.root[problem.own.others]
+    basis = jnp.linalg.eigh(root.mT @ root)[1]
+    turn = own.basis.mT @ basis
+    own = own._replace(matrices=own.matrices @ turn, inverses=own.inverses @ turn, basis=basis)
+    return state._replace(own=own), problem._replace(own=replace(problem.own, basis=basis, root=root @ basis))
+
+
+def counted(step, counts):
+    """The step, with its changes undone unless it `counts`."""
+
+    @wraps(step)
+    def maybe(key, sweep):
+        new = step(key, sweep)
+        parts = (new.state, new.problem.active), (sweep.state, sweep.problem.active)
+        state, active = jax.tree.map(lambda a, b: a if a is b else jnp.where(counts, a, b), *parts)
+        return replace(new, state=state).with_problem(active=active)
+
+    return maybe
+
+
+class Geweke:
+    """The test of one model on data of one shape.
+
+    Args:
+        model: The model.
+        data: A `template`.
+        change: Makes the sampler to test from the model's own, which has all its steps.
+        faults: By name, a function of a traced switch that returns a patch.
+        patches: Further patches, which hold throughout.
+    """
+
+    def __init__(self, model, data, change=lambda sampler: sampler, faults=(), patches=()):
+        self.model, self.data, self.faults, self.patches = model.resolve(data), data, dict(faults), patches
+        self.change = change
+
+    @cached_property
+    def sampler(self):
+        with computing():
+            return self.change(methods_for(self.model).build(self.model, self.data, False))
+
+    def _generate(self, key, sites):
+        seeded = handlers.substitute(handlers.seed(self.model, key), sites)
+        return {name: site["value"] for name, site in handlers.trace(seeded).get_trace(self.data, False).items()}
+
+    def _with_new_rows(self, key, state, problem):
+        """New data given the state. The missing values are part of that draw."""
+        is_pfa, like = isinstance(self.sampler, pfa.PFAGibbs), problem.stats
+        problem = problem._replace(own=replace(problem.own, basis=state.own.basis)) if is_pfa else problem
+        sites = dict(self.sampler.start_sites(state, problem))
+        sites.pop("noise_variance" if self.sampler.blocks.noise.tied else "noise")
+        drawn = self._generate(key, sites)
+        rows = [drawn[f"y_{name}"] for name in self.data.names]
+        if state.imputation is not None:
+            rows = [y + mean for y, mean in zip(rows, state.imputation.means, strict=True)]
+        stats, filled = statistics_of(rows, like)
+        problem = jax.tree.map(jnp.asarray, problem._replace(stats=stats))
+        if filled is not None:
+            return rows, state._replace(imputation=state.imputation._replace(values=filled)), problem
+        return rows, *(in_eigenbasis(state, problem) if is_pfa else (state, problem))
+
+    def _chain(self, words, sweeps, counts):
+        sampler, key = self.sampler, as_key(words)
+        problem, zeros = sampler.arrange(self.data), dict.fromkeys(sampler.statistics, jnp.zeros(()))
+        switched = replace(sampler, steps=tuple(map(counted, sampler.steps, counts)))
+        start = sampler.from_sites(self._generate(jax.random.fold_in(key, 10**6), {}), problem)
+        if isinstance(sampler, pfa.PFAGibbs):
+            start = start._replace(own=start.own._replace(age=jnp.int32(pfa.REFRESH - 2)))
+        start = jax.tree.map(lambda x: jnp.asarray(x, np.asarray(x).dtype if np.isscalar(x) else None), start)
+
+        def sweep(i, carry):
+            data_key, sweep_key = jax.random.split(jax.random.fold_in(key, i))
+            first, (state, _), moved, totals = carry
+            rows, state, current = self._with_new_rows(data_key, state, problem)
+            after, info = switched.step(sweep_key, state, current, jnp.array(False))
+            first = jax.tree.map(lambda new, old: jnp.where(i == 0, new, old), (state, rows), first)
+            moved = jax.tree.map(lambda yet, a, b: yet | (a != b).any(), moved, state, after)
+            return first, (after, rows), moved, {name: total + info[name] / sweeps for name, total in totals.items()}
+
+        blank = start, [jnp.zeros((rows, self.data.shape[1])) for rows in self.data.sizes]
+        never = jax.tree.map(lambda x: jnp.array(x.size == 0), start)
+        first, last, moved, totals = jax.lax.fori_loop(0, sweeps, sweep, (blank, blank, never, zeros))
+        ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
+        return jax.vmap(lambda end: functions(*end, sampler, problem.stats))(ends), moved, totals
+
+    @cached_property
+    def _program(self):
+        def batch(words, sweeps, counts, fault):
+            with ExitStack() as stack:
+                for patch in self.patches:
+                    stack.enter_context(patch)
+                for i, make in enumerate(self.faults.values()):  # each wraps what the earlier ones have patched
+                    stack.enter_context(make(fault == i))
+                return jax.lax.map(lambda one: self._chain(one, sweeps, counts), words, batch_size=100)
+
+        examples = np.zeros((BATCH, 2), np.uint32), 1, np.ones(len(self.sampler.steps), bool), 0
+        return jax.jit(batch).lower(*examples).compile(quick_options() | OPTIMISED)
+
+    def run(self, only=None, without=(), fault=None, sweeps=12):
+        """Test the sweep, or only some of its steps. A run with a fault stops as soon as it has plainly failed."""
+        names = [step.__name__ for step in self.sampler.steps]
+        assert {*(only or ()), *without} <= set(names)
+        counts = np.array([name in (only or names) and name not in without for name in names])
+        switch, batches = -1 if fault is None else list(self.faults).index(fault), []
+        with computing():
+            for words in np.random.default_rng(0).integers(2**32, size=(CHAINS // BATCH, BATCH, 2), dtype=np.uint32):
+                batches.append(jax.device_get(self._program(words, sweeps, counts, switch)))
+                outcome = self._outcome(*jax.tree.map(lambda *parts: np.concatenate(parts), *batches))
+                if fault and outcome.worst > 2 * LIMIT:
+                    break
+        return outcome
+
+    def _outcome(self, values, moved, totals):
+        changes = {name: ends[:, 1] - ends[:, 0] for name, ends in values.items()}
+        assert all(np.isfinite(change).all() for change in changes.values())
+        z = {name: change.mean(0) / (change.std(0) + 1e-9) * np.sqrt(len(change)) for name, change in changes.items()}
+        shares = {jax.tree_util.keystr(path): share.mean() for path, share in jax.tree.leaves_with_path(moved)}
+        fixed = (*BOOKKEEPING, *["alpha"] * bool(getattr(self.sampler, "alpha", None)))
+        shares = {path: share for path, share in shares.items() if path.split(".")[-1] not in fixed}
+        spread = max(changes[name].std() / values[name][:, 0].std() for name in ("loadings", "peaks"))
+        return Outcome(z, shares, spread, jax.tree.map(np.mean, totals))

@@ -1,0 +1,221 @@
+"""Every sampler against its NumPyro program, and every step broken to show that the test can tell."""
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from conftest import MODELS
+from faults import FAULTS
+from geweke import LIMIT, Geweke, template
+
+import bifax
+from bifax import priors
+from bifax.data.prepare import prepare
+from bifax.inference.registry import methods_for
+from bifax.inference.runtime.devices import computing
+from bifax.inference.steps.sweep import glide, rotate, tune_glide
+
+TALL, WIDE = ((9, 6), 4), ((3, 4), 5)
+GAPS = [(0, 5, 0), (0, 6, 1), (0, 6, 2), (1, 0, 0), (1, 1, 1), (1, 2, 2), (1, 3, 3)]
+GAPPY = (7, 4), 4, GAPS
+MILD_NOISE = dist.InverseGamma(3.0, 1.5)
+#: The default prior of alpha draws values beyond 1e20, which overflow any test function.
+MILD_ALPHA = [(f"bifax.{module}.pfa.ALPHA_PRIOR", (4.0, 0.4)) for module in ("models", "inference.samplers")]
+
+#: The other steps would mend most of what a wrong move does, so a move is also tested alone, and the sweep without it.
+PARTS = {
+    "whole": {},
+    "plain": {"without": ("move_ridges",)},
+    "plain subspaces": {"without": ("move_subspace_ridges",)},
+    "rotation": {"only": ("rotate",)},
+    "subspace rotation": {"only": ("rotate", "turn_subspaces")},
+    "trajectory": {"only": ("draw_priors", "glide")},
+    "jumps": {"without": ("flip_entries",), "sweeps": 40},
+}
+
+
+def ard(name, shape):
+    level = numpyro.sample(f"{name}_level", dist.LogNormal(0.0, 0.5))
+    return level * numpyro.sample(f"{name}_scale", dist.HalfCauchy(1.0).expand(shape[-1:]))
+
+
+def gliding(sampler):
+    return sampler
+
+
+def short(sampler):
+    return sampler.without(glide, tune_glide)
+
+
+def wide(sampler):
+    return short(sampler).without(rotate)
+
+
+def batched(sampler):
+    return replace(short(sampler), blocks=replace(sampler.blocks, batched=True))
+
+
+class Case(NamedTuple):
+    """`faults` gives the part in which each fault must show."""
+
+    model: bifax.Model
+    shape: tuple
+    change: object = short
+    parts: tuple = ()
+    faults: dict = {}
+    constants: list = []
+
+
+CASES = {
+    "bmsfa": Case(
+        bifax.BMSFA(3, [2, 1]),
+        TALL,
+        gliding,
+        ("plain", "trajectory"),
+        {
+            "precisions a fifth too large": "whole",
+            "trajectory without the noise's Jacobian": "trajectory",
+            "no scores for the surplus rows": "whole",
+            "shared loadings too sure": "whole",
+            "own loadings too sure": "whole",
+            "one degree of freedom too many": "whole",
+            "scales without their Jacobian": "whole",
+            "shears that half ignore the prior": "whole",
+        },
+    ),
+    "bmsfa, wide": Case(bifax.BMSFA(3, [2, 1], priors.MGPS(b1=0.01), priors.MGPS(b1=0.01)), WIDE, wide, ("plain",)),
+    "bmsfa, gaps": Case(
+        bifax.BMSFA(2, 1),
+        GAPPY,
+        faults={"means never drawn": "whole", "means too sure": "whole", "gaps too noisy": "whole"},
+    ),
+    "bmsfa, unmeasured": Case(bifax.BMSFA(2, 1), ((7, 5), 4, GAPS[:3], (1, 2)), gliding, ("trajectory",)),
+    "bmsfa, batched with partial shears": Case(
+        bifax.BMSFA(3, 3), TALL, batched, constants=[("bifax.inference.steps.ridges.SHEAR_BUDGET", 1)]
+    ),
+    "stack": Case(
+        bifax.StackFA(2, priors.MGPS(df=4.5, a1=1.5, a2=2.0, b1=0.4), noise_prior=dist.Gamma(2.0, 3.0)),
+        TALL,
+        gliding,
+        ("plain", "rotation", "trajectory"),
+    ),
+    "stack, wide": Case(
+        bifax.StackFA(4), ((3, 4), 12), short, ("plain", "rotation"), {"rotation with the exponent df / 2": "rotation"}
+    ),
+    "ind": Case(bifax.IndFA(2), TALL, gliding, ("plain", "trajectory")),
+    "dirichlet-laplace": Case(
+        bifax.BMSFA(2, 1, priors.DirichletLaplace(), priors.DirichletLaplace(0.8), noise_prior=dist.Uniform(0.2, 2.0)),
+        TALL,
+        parts=("rotation",),
+    ),
+    "learned rate": Case(
+        bifax.BMSFA(2, 1, priors.DirichletLaplace(rate="learned"), priors.DirichletLaplace(0.8, rate=3.0)),
+        TALL,
+        parts=("rotation",),
+    ),
+    "horseshoe and normal": Case(bifax.BMSFA(2, 1, priors.Horseshoe(0.5), priors.Normal(0.7)), TALL),
+    "user's prior": Case(bifax.BMSFA(2, 1, ard, ard), TALL),
+    "sufa": Case(
+        bifax.SUFA(3, [2, 1]),
+        TALL,
+        parts=("plain subspaces", "subspace rotation"),
+        faults={
+            "rotation with the exponent df / 2": "subspace rotation",
+            "subspaces left behind by a rotation": "subspace rotation",
+            "subspaces given half the rows": "whole",
+            "own scores left out": "whole",
+            "subspace scales without their Jacobian": "whole",
+            "one degree of freedom too many": "whole",
+        },
+    ),
+    "sufa, wide": Case(bifax.SUFA(3, [2, 1], priors.DirichletLaplace(rate="learned"), 2**-0.5), WIDE, wide),
+    "sufa, gaps": Case(bifax.SUFA(2, 1), GAPPY),
+    "pfa": Case(
+        bifax.PFA(2, "study2", noise_prior=MILD_NOISE),
+        TALL,
+        parts=("rotation",),
+        faults={
+            "the prior in the wrong units": "whole",
+            "a refresh without the transpose": "whole",
+            "no determinant": "whole",
+            "alpha a fifth too large": "whole",
+            "factor variances a fifth too large": "whole",
+        },
+        constants=MILD_ALPHA,
+    ),
+    "pfa, wide in blocks": Case(
+        bifax.PFA(2, "study2", 0.5, noise_prior=MILD_NOISE),
+        WIDE,
+        wide,
+        constants=[("bifax.inference.steps.perturbations.BLOCK_ROWS", 2)],
+    ),
+    "pfa, gaps": Case(
+        bifax.PFA(2, alpha=0.1, noise_prior=MILD_NOISE),
+        GAPPY,
+        faults={"mixed gaps as if unperturbed": "whole", "means never drawn": "whole"},
+    ),
+    "tetris": Case(bifax.Tetris(4, alpha=2.0), ((9, 6, 5), 4), faults={"flips under another prior": "whole"}),
+    "tetris, wide": Case(
+        bifax.Tetris(3, alpha=1.5),
+        ((4, 4, 4), 3),
+        parts=("jumps",),
+        faults={"jumps without the subset's probability": "jumps"},
+    ),
+    "tetris, gaps": Case(bifax.Tetris(3), GAPPY, faults={"gaps filled as if all factors were shared": "whole"}),
+    "tetris, known sharing": Case(
+        bifax.Tetris(sharing=[[1, 1, 1, 0], [1, 1, 1, 1], [1, 1, 0, 1]]),
+        ((9, 6, 3), 4),
+        gliding,
+        ("rotation", "trajectory"),
+    ),
+}
+
+
+@cache
+def geweke(label):
+    model, shape, change, _, faults, constants = CASES[label]
+    patches = [mock.patch(*constant) for constant in constants]
+    return Geweke(model, template(*shape), change, {name: FAULTS[name][1] for name in faults}, patches)
+
+
+def each(variants):
+    return [
+        pytest.param(label, variant, marks=pytest.mark.xdist_group(f"geweke {label}".replace(" ", "_")))
+        for label, case in CASES.items()
+        for variant in variants(case)
+    ]
+
+
+@pytest.mark.parametrize("label, part", each(lambda case: ("whole", *case.parts)))
+def test_the_joint_distribution_stays(label, part):
+    outcome = geweke(label).run(**PARTS[part])
+    outcome.check(everything_moves="only" not in PARTS[part])
+    if part == "jumps":
+        assert min(outcome.statistics[name] for name in ("births", "deaths", "splits", "merges")) > 0.005
+
+
+@pytest.mark.parametrize("label, fault", each(lambda case: case.faults))
+def test_a_broken_step_fails(label, fault):
+    part, test = PARTS[CASES[label].faults[fault]], geweke(label)
+    assert FAULTS[fault][0] in [step.__name__ for step in test.sampler.steps] or fault == "means never drawn"
+    outcome = test.run(fault=fault, **part)
+    assert outcome.worst > 2 * LIMIT or ("only" not in part and outcome.stuck)
+
+
+@pytest.mark.parametrize("rows, variables", [(20, 12), (200, 12), (20, 250)], ids=["small", "tall", "wide"])
+def test_every_step_of_a_default_fit_is_tested_and_has_been_broken(rows, variables):
+    """`tune_glide` acts only in the warm-up, which `check` confirms."""
+    broken = {FAULTS[fault][0] for case in CASES.values() for fault in case.faults} | {"tune_glide"}
+    data = prepare(bifax.Studies.from_arrays(list(np.random.default_rng(0).normal(size=(3, rows, variables)))))
+    with computing():
+        for model in (*MODELS.values(), bifax.Tetris(sharing=np.eye(3))):
+            if build := methods_for(model).build:
+                sampler = build(model.resolve(data), data, False).suited(data)
+                alike = [test.sampler for test in map(geweke, CASES) if type(test.sampler) is type(sampler)]
+                assert any(set(sampler.steps) <= set(tested.steps) for tested in alike)
+                assert {step.__name__ for step in sampler.steps} <= broken

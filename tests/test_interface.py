@@ -1,0 +1,74 @@
+"""The public interface: that of every release still holds, and type checkers see it."""
+
+import inspect
+import json
+import pkgutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bifax
+from bifax import cli
+
+TESTS = Path(__file__).parent
+#: Written by commit 7f99f42. Never regenerate it; a later release adds a file of its own.
+RELEASED = json.loads((TESTS / "saved" / "interface1.json").read_text())
+#: The noise rule reported false factors. None now means the rule of the fit, which for a released fit is "noise".
+CORRECTED = {"rule positional_or_keyword 'noise'": "rule positional_or_keyword None"}
+
+
+def described(parameter):
+    default = "required" if parameter.default is parameter.empty else repr(parameter.default)
+    return f"{parameter.name} {parameter.kind.name.lower()} {default}"
+
+
+@pytest.mark.parametrize("path", RELEASED["signatures"])
+def test_every_released_call_still_binds(path):
+    thing, released = pkgutil.resolve_name(f"bifax.{path}"), RELEASED["signatures"][path]
+    if isinstance(thing, type) and issubclass(thing, Exception):
+        return
+    released = [CORRECTED.get(one, one) for one in released]
+    now = list(map(described, inspect.signature(thing).parameters.values()))
+    by_position = [one for one in released if " positional" in one]
+    assert now[: len(by_position)] == by_position and set(released) <= set(now)
+    assert not [one for one in set(now) - set(released) if one.endswith("required")]
+
+
+def test_every_released_name_and_flag_is_still_there():
+    assert RELEASED["MODELS"].items() <= bifax.MODELS.items()
+    assert {path.partition(".")[0] for path in RELEASED["signatures"]} - {"data"} <= set(bifax.__all__) & set(
+        dir(bifax)
+    )
+    commands = cli._parser()._subparsers._group_actions[0].choices
+    for words, released in RELEASED["flags"].items():
+        command, flag = words.split()
+        action = commands[command]._option_string_actions[flag]
+        assert action.nargs == released["nargs"] and action.required <= released["required"]
+        assert set(released["choices"] or ()) <= set(action.choices or ())
+
+
+def test_mypy_sees_every_name_and_signature(tmp_path):
+    wrong = [
+        "bifax.fitt",
+        "bifax.fit(bifax.BMSFA(), data, chians=3)",
+        "bifax.fit(bifax.BMSFA(), data, method='gibs')",
+        "bifax.compare([bifax.BMSFA()], data, drawz=3)",
+        "bifax.refit(idata, data, chains='two')",
+        "bifax.BMSFA(shared='six')",
+        "bifax.priors.MGPS(dof=3)",
+        "bifax.plot.loadngs(idata)",
+    ]
+    right = [
+        "import bifax",
+        "data = bifax.simulate(3).data",
+        "idata = bifax.fit(bifax.BMSFA(6, [1, 2]), data, chains=3)",
+    ]
+    right += [f"bifax.{name}" for name in (*bifax.__all__, "MODELS", "__version__")]
+    (tmp_path / "user.py").write_text("\n".join(lines := right + wrong))
+    printed = subprocess.run(
+        [sys.executable, "-m", "mypy", tmp_path / "user.py"], cwd=TESTS.parent, capture_output=True, text=True
+    ).stdout
+    refused = {lines[int(line.split(":")[1]) - 1] for line in printed.splitlines() if ": error:" in line}
+    assert refused == set(wrong)
