@@ -12,9 +12,22 @@ from benchmarks import common
 
 #: Each case's code, and whether it is timed in a new process, with its imports and compilation.
 SMALL = "bifax.fit(bifax.BMSFA(), common.workload('small')[0], progress=False)"
+CHAIN = "bifax.fit({}, {}, chains=1, warmup={}, draws={}, progress=False)"
+#: Reading the file is no part of a fit, so each process keeps the data.
+KEPT = "globals().setdefault({0!r}, globals().get({0!r}) or common.workload({0!r})[0])"
 CASES = {
     "Default fit of small, already compiled": (SMALL, False),
     "Default fit of small, in a new process": (SMALL, True),
+    "One chain of small": (CHAIN.format("bifax.BMSFA(6, 2)", KEPT.format("small"), 1000, 4000), False),
+    "The same with a user's prior": (
+        CHAIN.format("bifax.BMSFA(6, 2, common.ard, common.ard)", KEPT.format("small"), 1000, 4000),
+        False,
+    ),
+    "One chain of wide": (CHAIN.format("bifax.BMSFA(20, 4)", KEPT.format("wide"), 50, 250), False),
+    'method="map" on wide, in a new process': (
+        "bifax.fit(bifax.BMSFA(20, 4), common.ovarian_split()[0], method='map')",
+        True,
+    ),
 }
 SERVER = """
 import sys, time

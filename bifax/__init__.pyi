@@ -18,12 +18,15 @@ from .models.base import Model as Model
 from .models.bmsfa import BMSFA as BMSFA
 from .models.ind import IndFA as IndFA
 from .models.likelihood import observe as observe
+from .models.likelihood import standardized as standardized
 from .models.momss import MOMSS as MOMSS
 from .models.pfa import PFA as PFA
 from .models.stack import StackFA as StackFA
 from .models.sufa import SUFA as SUFA
 from .models.tetris import Tetris as Tetris
 from .postprocess.alignment import align as align
+from .postprocess.arviz_groups import add_log_likelihood as add_log_likelihood
+from .postprocess.arviz_groups import add_predictive as add_predictive
 from .postprocess.diagnostics import covariance_draws as covariance_draws
 from .postprocess.diagnostics import diagnose as diagnose
 from .postprocess.evidence import evidence as evidence
@@ -34,12 +37,13 @@ from .postprocess.graph import network as network
 from .postprocess.graph import write_gephi as write_gephi
 from .postprocess.measures import frobenius_distance as frobenius_distance
 from .postprocess.measures import rv_coefficient as rv_coefficient
-from .postprocess.prediction import add_log_likelihood as add_log_likelihood
 from .postprocess.prediction import impute as impute
 from .postprocess.prediction import log_density as log_density
 from .postprocess.prediction import reconstruct as reconstruct
 from .postprocess.prediction import scores as scores
 from .postprocess.prediction import to_anndata as to_anndata
+from .postprocess.reorientation import congruence as congruence
+from .postprocess.reorientation import factor_correlations as factor_correlations
 from .postprocess.report import write_report as write_report
 from .postprocess.summaries import covariance as covariance
 from .postprocess.summaries import covariance_interval as covariance_interval
@@ -57,6 +61,7 @@ from .postprocess.summaries import variance_explained as variance_explained
 from .postprocess.verdict import verdict as verdict
 from .workflow.comparison import compare as compare
 from .workflow.fitting import fit as fit
+from .workflow.importing import from_numpyro as from_numpyro
 from .workflow.refitting import refit as refit
 
 __version__: str

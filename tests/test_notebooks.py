@@ -17,7 +17,7 @@ def shortened(plan):
         return dataclasses.replace(job, first=dataclasses.replace(job.first, **lengths), open_length=False)
     return short
 from bifax.workflow import fitting
-fitting._plan = shortened(fitting._plan)
+fitting.plan = shortened(fitting.plan)
 """
 
 

@@ -1,6 +1,6 @@
 """From `Studies` to sufficient statistics: check, regress out covariates, centre and standardise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from bifax.data.moments import compress, merge, moments_of
 from bifax.data.screening import screen
 from bifax.data.spectrum import Spectrum
 from bifax.data.statistics import Design, LooseRows, Statistics, from_roots, pad
-from bifax.data.studies import Studies
+from bifax.data.studies import FOR_PROGRAM, Studies
 from bifax.errors import DataWarning, warn
 
 
@@ -35,6 +35,15 @@ class Prepared:
     effect_errors: Float[np.ndarray, "covariate variable"]
     design_means: Float[np.ndarray, "study covariate"]
     design_scales: Float[np.ndarray, " covariate"]
+    #: The screened studies, which only a program that may read the rows is given.
+    studies: Studies | None = None
+
+    def as_given(self) -> Studies:
+        """The studies in the form that a user's program receives. `prepare_for_program` turns them back into these."""
+        assert self.studies is not None
+        studies = replace(self.studies)
+        studies._prepared[FOR_PROGRAM] = self
+        return studies
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -179,10 +188,16 @@ def prepare(data: "Studies | Prepared", scale: bool = True, regress: bool = True
 
 
 def prepare_for_program(data: "Studies | Prepared", regress: bool = True) -> Prepared:
-    """`prepare`, for a program that is run without `fit`, which would have warned of what is set aside."""
-    if isinstance(data, Studies) and (findings := screen(data).findings):
+    """`prepare`, for a program. One that is run without `fit` has not yet warned of what is set aside."""
+    if isinstance(data, Prepared):
+        return data
+    if isinstance(data, Studies) and FOR_PROGRAM in data._prepared:
+        return data._prepared[FOR_PROGRAM]
+    if findings := screen(data).findings:
         warn(as_message(findings), DataWarning)
-    return prepare(data, regress=regress)
+    if (key := ("with studies", regress)) not in data._prepared:
+        data._prepared[key] = replace(prepare(data, regress=regress), studies=screen(data).data)
+    return data._prepared[key]
 
 
 def residuals(data: Studies, prepared: Prepared) -> Float[np.ndarray, "row variable"]:

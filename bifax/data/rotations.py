@@ -1,4 +1,4 @@
-"""Orthogonal rotations of loadings, for starts and for alignment. Each function returns the rotation."""
+"""Rotations of loadings, for starts and for alignment. Each function returns the rotation."""
 
 from itertools import combinations
 
@@ -69,6 +69,58 @@ def varimax(loadings: Float[np.ndarray, "variable k"], restarts: int = 10) -> Fl
     restarts = int(np.clip(4e6 / (loadings.size * size), 1, restarts))
     rotations = local_varimax(loadings, random_rotations(np.random.default_rng(0), restarts, size))
     return rotations[np.argmax(varimax_criterion(loadings @ rotations))]
+
+
+def towards(
+    loadings: Float[np.ndarray, "variable k"],
+    target: Float[np.ndarray, "variable k"],
+    weights: Float[np.ndarray, "variable k"],
+    rng: np.random.Generator,
+    restarts: int = 20,
+) -> Float[np.ndarray, "k k"]:
+    """The rotation with the least weighted squared distance to a target.
+
+    Each step is Procrustes towards a blend of the target and the current loadings, which cannot raise that distance
+    (Kiers, 1997). Unequal weights give it local minima, so it starts several times.
+    """
+    weights, rotations = weights / weights.max(), random_rotations(rng, restarts, loadings.shape[1])
+    for _ in range(300):
+        turned, before = loadings @ rotations, rotations
+        rotations = nearest_orthogonal(loadings.T @ (turned + weights * (target - turned)))
+        if np.abs(rotations - before).max() < LEAST_ANGLE / 100:
+            break
+    return rotations[np.argmin((weights * (loadings @ rotations - target) ** 2).sum((1, 2)))]
+
+
+def oblimin(
+    loadings: Float[np.ndarray, "batch variable k"], axes: Float[np.ndarray, "batch k k"], iterations: int = 500
+) -> Float[np.ndarray, "batch k k"]:
+    """Descend the direct oblimin (quartimin) criterion from the given axes, by gradient projection (Jennrich, 2002).
+
+    The columns of the axes T have unit length. The rotated loadings are loadings T^-T, and T'T is their correlation.
+    """
+
+    def criterion(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inverse = np.linalg.inv(axes)
+        turned = loadings @ inverse.mT
+        squares = turned * turned
+        others = squares.sum(-1, keepdims=True) - squares
+        slope = -(turned.mT @ (turned * others) @ inverse).mT
+        return (squares * others).sum((1, 2), keepdims=True) / 4, slope - axes * (axes * slope).sum(1, keepdims=True)
+
+    (value, slope), step = criterion(axes), np.full((len(loadings), 1, 1), 10 / loadings.shape[1])
+    for _ in range(iterations):
+        if (step * np.abs(slope)).max() < LEAST_ANGLE / 100:
+            break
+        trial = axes - step * slope
+        trial /= np.linalg.norm(trial, axis=1, keepdims=True)
+        trial_value, trial_slope = criterion(trial)
+        better = trial_value <= value - step * (slope**2).sum((1, 2), keepdims=True) / 2
+        axes, value, slope = (
+            np.where(better, *pair) for pair in ((trial, axes), (trial_value, value), (trial_slope, slope))
+        )
+        step = np.where(better, 1.3 * step, step / 2)
+    return axes
 
 
 def sparsest(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
@@ -12,6 +12,9 @@ from bifax.data.prepare import Prepared, prepare_for_program
 from bifax.data.studies import Studies
 from bifax.errors import BifaxWarning, InputError, listing, warn
 from bifax.models.description import Described
+from bifax.models.likelihood import fresh
+from bifax.models.noise import NoiseFunction, NoisePrior, checked_noise, is_function, standardised_noise
+from bifax.models.priors import Prior, is_built_in
 from bifax.models.sizes import Bounded, Kept, capacity, checked_size
 
 
@@ -28,12 +31,12 @@ class Model(Described):
     #: The field that bounds each kind of factor. One that is None grows whenever a fit reaches it.
     size_arguments: ClassVar[Mapping[Bounded, str]] = {}
 
-    noise_prior: dist.Distribution | None = field(default=None, kw_only=True)
+    noise_prior: NoisePrior | None = field(default=None, kw_only=True)
 
     def __call__(self, data: Studies | Prepared, observed: bool = True) -> None:
         """Run the program on standardised data. `observed=False` draws new rows, as `y_<study>`."""
         prepared = prepare_for_program(data, regress=not self.fits_means)
-        self.resolve(prepared).program(prepared, observed)
+        self.resolve(prepared).program(fresh(prepared), observed)
 
     def program(self, data: Prepared, observed: bool) -> None:
         """The generative program of a resolved model."""
@@ -48,9 +51,26 @@ class Model(Described):
         return dist.InverseGamma(1.0, 0.3)
 
     @property
-    def noise(self) -> dist.Distribution:
-        """The prior of each noise variance."""
+    def noise(self) -> NoisePrior:
+        """The prior of the noise variances."""
         return self.default_noise() if self.noise_prior is None else self.noise_prior
+
+    def noise_for(self, data: Prepared, tied: bool) -> dist.Distribution | NoiseFunction:
+        """The same, of the standardised variances of these data."""
+        prior = self.noise
+        return prior if is_function(prior) else standardised_noise(prior, self.default_noise(), data, tied)  # type: ignore[return-value]
+
+    @property
+    def block_priors(self) -> dict[Bounded, Prior]:
+        """The prior of each kind of factor that has one: the field `prior`, and then `specific_prior`."""
+        found = (vars(self).get(name) for name in ("prior", "specific_prior"))
+        return {kind: prior for kind, prior in zip(self.size_arguments, found, strict=False) if prior is not None}
+
+    @property
+    def fixed_sizes(self) -> dict[Bounded, int]:
+        """The sizes that follow from a prior's table."""
+        columns = {kind: prior.columns for kind, prior in self.block_priors.items() if is_built_in(prior)}
+        return {kind: size for kind, size in columns.items() if size}
 
     @property
     def shared_size(self) -> int:
@@ -70,7 +90,7 @@ class Model(Described):
 
     def for_one_study(self, data: Prepared) -> Self:
         """The resolved model with its room for own factors moved to the shared block, as one study calls for."""
-        if not self.shared_size or not any(self.own_sizes):
+        if not self.shared_size or not any(self.own_sizes) or self.fixed_sizes:
             return self
         warn(
             "With one study, nothing can tell a shared factor from its own, so all are fitted as shared.", BifaxWarning
@@ -93,36 +113,43 @@ class Model(Described):
         """The model with exactly these factors."""
         least = 0 if "shared" in self.size_arguments else 1
         sizes = {"shared": max(kept.shared, 1), "own": {name: max(size, least) for name, size in kept.own.items()}}
-        return self.changed(**{name: sizes[kind] for kind, name in self.size_arguments.items()})
+        return self.changed(
+            **{name: sizes[kind] for kind, name in self.size_arguments.items() if kind not in self.fixed_sizes}
+        )
 
     def __post_init__(self) -> None:
-        for kind, name in self.size_arguments.items():
-            least = 0 if kind == "own" and "shared" in self.size_arguments else 1
-            object.__setattr__(self, name, checked_size(name, getattr(self, name), least, per_study=kind == "own"))
         for name in ("prior", "specific_prior"):
             prior = getattr(self, name, None)
             if isinstance(prior, type):
                 raise InputError(f"{name} must be an instance: write {prior.__name__}().")
             if prior is not None and (isinstance(prior, dist.Distribution) or not callable(prior)):
                 raise InputError(
-                    f"{name} must come from bifax.priors, or be a function (name, shape) that returns "
-                    f"standard deviations, not {type(prior).__name__}."
+                    f"{name} must come from bifax.priors, or be a function (name, shape) that returns standard "
+                    f"deviations or a distribution, not {type(prior).__name__}."
                 )
+        for kind, name in self.size_arguments.items():
+            least, fixed = 0 if kind == "own" and "shared" in self.size_arguments else 1, self.fixed_sizes.get(kind)
+            size = checked_size(
+                name, fixed if getattr(self, name) is None else getattr(self, name), least, kind == "own"
+            )
+            if fixed and np.max(list(size.values()) if isinstance(size, Mapping) else size or 0) != fixed:
+                raise InputError(f"{name}={size}, but its prior has {fixed} factors. Leave {name} out.")
+            object.__setattr__(self, name, size)
         if self.noise_prior is not None:
-            _check_noise_prior(self.noise_prior)
+            object.__setattr__(self, "noise_prior", checked_noise(self.noise_prior))
 
 
 @dataclass(frozen=True)
 class FunctionModel(Model):
     """A user's NumPyro function of the data."""
 
-    function: Callable[[Any], object]
+    function: Callable[[Studies], object]
 
     def program(self, data: Prepared, observed: bool) -> None:
-        self.function(data)
+        self.function(data.as_given())
 
 
-ModelLike: TypeAlias = Model | Callable[[Any], object]
+ModelLike: TypeAlias = Model | Callable[[Studies], object]
 
 
 def as_model(model: ModelLike) -> Model:
@@ -147,16 +174,6 @@ def name_of(model: ModelLike) -> str:
     """The name of a model's class, or of a function."""
     named = model.function if isinstance(model, FunctionModel) else model
     return getattr(named, "__name__", type(named).__name__)
-
-
-def _check_noise_prior(prior: Any) -> None:
-    if not isinstance(prior, dist.Distribution):
-        raise InputError(f"noise_prior must be a NumPyro distribution, not {type(prior).__name__}.")
-    lowest = getattr(prior.support, "lower_bound", -1.0)
-    if prior.support.is_discrete or np.any(np.asarray(lowest) < 0):
-        raise InputError(f"noise_prior must be continuous on the positive numbers; {type(prior).__name__} is not.")
-    if prior.shape():
-        raise InputError(f"noise_prior must be the prior of one variance, but its shape is {prior.shape()}.")
 
 
 def require_all_variables(model: Model, data: Prepared, reason: str) -> None:

@@ -47,7 +47,7 @@ class BMSFA(Model):
         specific = per_study("specific", specific, data)
         check_capacity("shared", shared, data)
         check_capacity("specific", max(specific), data)
-        prior, specific_prior = (sized(one, len(data.variables)) for one in (self.prior, self.specific_prior))
+        prior, specific_prior = (sized(one, data) for one in (self.prior, self.specific_prior))
         return self.changed(shared=shared, specific=specific, prior=prior, specific_prior=specific_prior)
 
     def fitted_to_evidence(self, given: Self, data: Prepared, most_own: Int[np.ndarray, " study"]) -> Self:
@@ -70,5 +70,5 @@ class BMSFA(Model):
         variables = len(data.variables)
         shared = draw_loadings("shared_loadings", "shared", self.prior, (variables, self.shared_size))
         specific = draw_specific(self.specific_prior, variables, self.own_sizes) if any(self.own_sizes) else None
-        noise_variance = draw_noise(self.noise, data.shape, tied=False)
+        noise_variance = draw_noise(self, data, tied=False)
         observe(data, shared, specific, noise_variance, observed)

@@ -31,9 +31,9 @@ class IndFA(Model):
         wanted = with_room(data.spectrum.counts, data) if self.factors is None else self.factors
         factors = per_study("factors", wanted, data)
         check_capacity("factors", max(factors), data)
-        return self.changed(factors=factors, prior=sized(self.prior, len(data.variables), rate=0.3))
+        return self.changed(factors=factors, prior=sized(self.prior, data, rate=0.3))
 
     def program(self, data: Prepared, observed: bool) -> None:
         specific = draw_specific(self.prior, len(data.variables), self.own_sizes)
-        noise_variance = draw_noise(self.noise, data.shape, tied=False)
+        noise_variance = draw_noise(self, data, tied=False)
         observe(data, None, specific, noise_variance, observed)

@@ -64,7 +64,7 @@ class MOMSS(Model):
         shared = numpyro.sample(
             "shared_loadings", SpikeAndSlab(self, logits).expand((variables, self.shared_size)).to_event(2)
         )
-        noise_variance = draw_noise(self.noise, data.shape, tied=False)
+        noise_variance = draw_noise(self, data, tied=False)
         coefficient = dist.Normal(0.0, np.sqrt(self.effect_variance))
         intercepts = numpyro.sample("intercepts", coefficient.expand(data.shape).to_event(2))
         effects = jnp.zeros((0, variables))

@@ -14,8 +14,8 @@ from bifax.data.prepare import Prepared
 from bifax.data.statistics import Statistics, total_dof
 from bifax.errors import InputError, check_between, listing
 from bifax.models.base import Model, require_all_variables
-from bifax.models.likelihood import draw_rows, flat_site, free_means, join_blocks, log_likelihood
-from bifax.models.priors import MGPS, Prior
+from bifax.models.likelihood import draw_rows, flat_site, free_means, join_blocks, log_likelihood, substituted
+from bifax.models.priors import MGPS, Prior, matched
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import check_capacity, rough_shared, with_room
 
@@ -65,15 +65,18 @@ class PFA(Model):
             raise InputError(f"The reference {reference!r} is not a study. Studies: {listing(data.names)}.")
         factors = self.factors or with_room(max(rough_shared(data), int(np.median(data.spectrum.counts))), data)
         check_capacity("factors", factors, data)
-        return self.changed(factors=factors, reference=reference)
+        unit = (FACTOR_VARIANCE_PRIOR[1] / FACTOR_VARIANCE_PRIOR[0]) ** 0.5  # a table is of Phi V^1/2, as in the output
+        return self.changed(factors=factors, reference=reference, prior=matched(self.prior, data, unit))
 
     def program(self, data: Prepared, observed: bool) -> None:
+        if not observed and substituted("covariance_entries") is not None:
+            raise InputError("A PFA fit stores few of its perturbations, so use bifax.add_predictive for its rows.")
         studies, variables = data.shape
         unscaled = draw_loadings("unscaled_loadings", "shared", self.prior, (variables, self.shared_size))
         variances = dist.InverseGamma(*FACTOR_VARIANCE_PRIOR).expand((self.shared_size,)).to_event(1)
         shared = unscaled * jnp.sqrt(numpyro.sample("factor_variance", variances))
         loadings = join_blocks(studies, numpyro.deterministic("shared_loadings", shared), None)
-        noise_variance = draw_noise(self.noise, data.shape, tied=True)
+        noise_variance = draw_noise(self, data, tied=True)
 
         perturbations = jnp.eye(variables)[None]
         if studies > 1:

@@ -26,8 +26,8 @@ class Kept(NamedTuple):
     sharing: pd.DataFrame
 
 
-class NamedSizes(dict):
-    """Sizes by study name, hashable so that the model holding them is."""
+class Hashed(dict):
+    """An argument by name, hashable so that the model holding it is."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))
@@ -40,7 +40,7 @@ def checked_size(name: str, value: Any, least: int, per_study: bool = False) -> 
     if not per_study or isinstance(value, numbers.Number | str):
         return check_count(name, value, least)
     if isinstance(value, Mapping):
-        return NamedSizes({key: check_count(name, size, least) for key, size in value.items()})
+        return Hashed({key: check_count(name, size, least) for key, size in value.items()})
     return tuple(check_count(name, size, least) for size in value)
 
 

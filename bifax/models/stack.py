@@ -29,9 +29,9 @@ class StackFA(Model):
     def resolve(self, data: Prepared) -> Self:
         factors = self.factors or with_room(len(data.spectrum.pooled.loadings), data)
         check_capacity("factors", factors, data)
-        return self.changed(factors=factors, prior=sized(self.prior, len(data.variables)))
+        return self.changed(factors=factors, prior=sized(self.prior, data))
 
     def program(self, data: Prepared, observed: bool) -> None:
         shared = draw_loadings("shared_loadings", "shared", self.prior, (len(data.variables), self.shared_size))
-        noise_variance = draw_noise(self.noise, data.shape, tied=True)
+        noise_variance = draw_noise(self, data, tied=True)
         observe(data, shared, None, noise_variance, observed)

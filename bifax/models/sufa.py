@@ -69,7 +69,7 @@ class SUFA(Model):
                 f"(sum of J_s <= K), but they add up to {sum(specific)} and shared={shared}."
             )
         check_capacity("shared", shared, data)
-        prior = sized(self.prior, len(data.variables))
+        prior = sized(self.prior, data)
         scale = self.subspace_scale or size_rules.subspace_scale(len(data.variables), max(specific))
         return self.changed(shared=shared, specific=specific, prior=prior, subspace_scale=scale)
 
@@ -97,5 +97,5 @@ class SUFA(Model):
             subspaces = numpyro.sample("subspaces", dist.Normal(0.0, self.subspace_scale).expand(shape).to_event(3))
             own = subspaces * size_mask(self.own_sizes)[:, None]
             specific = numpyro.deterministic("specific_loadings", shared @ own)
-        noise_variance = draw_noise(self.noise, data.shape, tied=True)
+        noise_variance = draw_noise(self, data, tied=True)
         observe(data, shared, specific, noise_variance, observed)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from bifax.data.prepare import Prepared
 from bifax.errors import InputError, check_between, listing
 from bifax.models.base import Model
-from bifax.models.likelihood import observe
+from bifax.models.likelihood import observe, substituted
 from bifax.models.priors import MGPS, Prior, sized
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import Kept, capacity, rough_shared
@@ -76,7 +76,7 @@ class Tetris(Model):
             raise InputError("alpha and beta are the prior of the sharing matrix, so they do not go with sharing=.")
 
     def resolve(self, data: Prepared) -> Self:
-        studies, prior = len(data.names), sized(self.prior, len(data.variables))
+        studies, prior = len(data.names), sized(self.prior, data)
         if isinstance(known := self.sharing, KnownSharing):
             if len(known) != studies or set(known.studies or data.names) != set(data.names):
                 rows = listing(known.studies) if known.studies else len(known)
@@ -102,7 +102,7 @@ class Tetris(Model):
         return self.changed(factors=None, sharing=sharing, alpha=None, beta=1.0)
 
     def keeping(self, kept: Kept) -> Self:
-        return self.with_sharing(kept.sharing)
+        return self if self.fixed_sizes else self.with_sharing(kept.sharing)  # `kept` is not in the order of a table
 
     @property
     def column_prior(self) -> tuple[float, float]:
@@ -125,5 +125,7 @@ class Tetris(Model):
         common = sharing.all(0)
         shared = numpyro.deterministic("shared_loadings", loadings * common)
         specific = numpyro.deterministic("specific_loadings", loadings * (sharing * ~common)[:, None])
-        noise_variance = draw_noise(self.noise, data.shape, tied=False)
+        noise_variance = draw_noise(self, data, tied=False)
+        if not observed and any(substituted(f"{kind}_loadings") is not None for kind in ("shared", "specific")):
+            shared, specific = substituted("shared_loadings"), substituted("specific_loadings")  # a fit may lack one
         observe(data, shared, specific, noise_variance, observed)

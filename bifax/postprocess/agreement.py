@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bifax.data.rotations import local_varimax
-from bifax.postprocess.alignment import METHODS, count_block, signed_permutation, simplest
+from bifax.postprocess.block_alignment import METHODS, count_block, signed_permutation, simplest
 from bifax.postprocess.counting import Block, blocks_of
 from bifax.postprocess.diagnostics import MOST_R_HAT, r_hats
 from bifax.postprocess.fit_arrays import Fit
@@ -65,25 +65,26 @@ def _firmness(
 
 def _agreement(fit: Fit, block: Block) -> Agreement:
     chains, scales = fit.posterior.sizes["chain"], fit.scales[:, None]
-    draws = fit.block(block.study)
+    draws = fit.shown(block.study)
     parts = np.array_split(draws, max(chains, 2))
     means = np.stack([part.mean(0, dtype=float)[:, block.columns] for part in parts])
     pooled, kept = means.mean(0) / scales, np.flatnonzero(fit.kept(block.study)[block.columns])
     largest = draws[:, np.argsort(-np.abs(pooled), 0)[:LARGEST_LOADINGS], block.columns]
     r_hat = r_hats(largest.reshape(chains, len(draws) // chains, -1)).reshape(largest.shape[1:])
 
-    versions, sparse = means / scales, "inclusion_probability" in fit.posterior
+    versions, settled = means / scales, "inclusion_probability" in fit.posterior or block.moves != "rotation"
+    settled |= block.study is None and bool(fit.settings.get("orientation"))
     method, firmness = fit.settings.get("alignment", METHODS[0]), np.ones(len(block.columns))
-    if len(kept) > 1 and not sparse and method != "spectral":
+    if len(kept) > 1 and not settled and method != "spectral":
         error = 2 * np.sqrt(2 * versions[..., kept].var(0, ddof=1).sum())  # two standard errors of a difference
         firmness[kept] = _firmness(pooled[:, kept], error, draws[fit.spaced(NEARBY)][..., block.columns[kept]] / scales)
-    for version in versions if len(kept) > 1 and not sparse else ():
+    for version in versions if len(kept) > 1 and not settled else ():
         turned = simplest(version[:, kept], method)
         version[:, kept] = turned @ signed_permutation(_unit(turned).T @ _unit(pooled[:, kept]), greedy=False)
     versions = np.concatenate([versions, pooled[None]])
     squares = (versions**2).sum(1) + 1e-300
     congruence = (2 * np.einsum("apk,bpk->abk", versions, versions) / (squares + squares[:, None])).min((0, 1))
-    counted = block.yardstick.cut is not None and not sparse
+    counted = block.yardstick.cut is not None and not settled
     counts = [count_block(mean[None], fit, block).supported if counted else len(kept) for mean in means]
     return Agreement(block, r_hat, np.minimum(congruence, firmness), counts)
 

@@ -1,17 +1,15 @@
 """The one module that knows how ArviZ 0.23 (`InferenceData`) differs from ArviZ 1.x (`DataTree`)."""
 
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache, wraps
+from functools import cache
 from types import ModuleType
 from typing import Any, TypeAlias
 
-import numpy as np
 import xarray as xr
 
 from bifax._imports import collector_paused
 from bifax.errors import InputError
+from bifax.postprocess.arviz_patches import mend_arviz
 
 InferenceData: TypeAlias = Any
 
@@ -26,45 +24,12 @@ def arviz() -> ModuleType:
     return arviz
 
 
-def _stacking_fails(stack: Callable[..., xr.DataArray]) -> bool:
-    """Whether it takes a data set with any other dimension, and refuses one with a dimension named "variable"."""
-
-    def example(dim: str) -> xr.Dataset:
-        return xr.Dataset({"x": (("chain", "draw", dim), np.zeros((1, 1, 2)))}, {dim: ["a", "b"]})
-
-    stack(example("other"), sample_dims=["chain", "draw"])
-    try:
-        stack(example("variable"), sample_dims=["chain", "draw"])
-    except Exception:
-        return True
-    return False
-
-
-@cache
-def _let_arviz_stack_variable() -> None:
-    """Make `az.summary` of ArviZ 1.x work on a dimension named "variable", if this ArviZ needs it.
-
-    It stacks its table with xarray, which reserves that name and raises. The wrapper renames the dimension for that
-    one call, and leaves all other data sets alone. The labels hold only coordinates, so they do not change.
-    """
-    with suppress(Exception):  # this reaches into ArviZ, and no change there may cost a finished fit
-        from arviz_base import reorg
-
-        original = reorg.dataset_to_dataarray
-
-        @wraps(original)
-        def stack(ds: xr.Dataset, *arguments: Any, **options: Any) -> xr.DataArray:
-            return original(ds.rename(variable="variable_") if "variable" in ds.dims else ds, *arguments, **options)
-
-        if _stacking_fails(original) and not _stacking_fails(stack):
-            reorg.dataset_to_dataarray = stack
-
-
 def pack(groups: dict[str, xr.Dataset]) -> InferenceData:
     """Put data sets into ArviZ's container. The posterior's attributes go on the container too."""
-    if arviz().__version__.startswith("0."):
+    old = arviz().__version__.startswith("0.")
+    mend_arviz(old)
+    if old:
         return arviz().InferenceData(attrs=dict(groups["posterior"].attrs), **groups)
-    _let_arviz_stack_variable()
     tree = xr.DataTree.from_dict(dict(groups))
     tree.attrs = dict(groups["posterior"].attrs)
     return tree

@@ -1,6 +1,6 @@
 """What a block of factors must exceed to be kept: the noise, and for factors that some study lacks, chance."""
 
-from typing import Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -64,6 +64,8 @@ class Block(NamedTuple):
         columns: The block's positions among the shared or the specific columns.
         yardstick: What a factor must stand above to be a candidate.
         test: The test of the candidates, if the fit has one.
+        moves: "rotation", or if the prior allows only a new order, "signed" or "permutation".
+        named: Whether the prior says which factors these are.
     """
 
     study: int | None
@@ -71,10 +73,22 @@ class Block(NamedTuple):
     columns: Int[np.ndarray, " column"]
     yardstick: Yardstick
     test: DifferenceTest | None = None
+    moves: str = "rotation"
+    named: bool = False
+
+
+def _by_prior(block: Block, symmetry: dict[str, Any] | None) -> list[Block]:
+    """Split a block into the groups of columns that have the same prior. Shared factors that it names are all kept."""
+    if symmetry is None:
+        return [block]
+    groups, named = np.array(symmetry["groups"])[block.columns], symmetry["identified"]
+    stick = block.yardstick._replace(cut=None) if named and block.study is None else block.yardstick
+    parts = [block.columns[groups == group] for group in dict.fromkeys(groups)]
+    return [block._replace(columns=at, yardstick=stick, moves=symmetry["moves"][at[0]], named=named) for at in parts]
 
 
 def blocks_of(fit: Fit) -> list[Block]:
-    """The shared block if there is one, and then the others."""
+    """The shared blocks, and then the others."""
     # Medians: a small study's draws have a long upper tail, and a spare factor can take a variable's noise to zero.
     noise, linked = np.median(fit.noise[fit.spaced(200)], 0).astype(float), fit.settings.get("linked", False)
     allowed, dof = fit.constant("specific_allowed"), fit.constant("sizes") - 1
@@ -87,7 +101,8 @@ def blocks_of(fit: Fit) -> list[Block]:
     everyone, blocks = np.ones(len(dof), bool), []
     if fit.shared.size:  # a sharing matrix has counted the factors, unless it is empty or some were made shared later
         counted = not linked or fit.settings.get("factors_chosen") == 0 or fit.settings.get("made_shared", 0) > 0
-        blocks.append(Block(None, everyone, np.arange(fit.shared.shape[2]), yardstick(everyone, counted)))
+        shared = Block(None, everyone, np.arange(fit.shared.shape[2]), yardstick(everyone, counted))
+        blocks += _by_prior(shared, fit.symmetry("shared"))
     if linked:  # a column is one factor across studies, and turns only with its like
         groups = [(pattern, (pattern == allowed.T).all(1)) for pattern in np.unique(allowed.T, axis=0)]
     else:
@@ -101,5 +116,5 @@ def blocks_of(fit: Fit) -> list[Block]:
         test = (
             DifferenceTest(fit.groups["differences"], noise, members, linked) if "differences" in fit.groups else None
         )
-        blocks.append(Block(study, members, np.flatnonzero(columns), stick, test))
+        blocks += _by_prior(Block(study, members, np.flatnonzero(columns), stick, test), fit.symmetry("specific"))
     return blocks

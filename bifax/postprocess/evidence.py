@@ -44,7 +44,7 @@ def evidence_table(fit: Fit, found: list[Agreement] | None) -> pd.DataFrame:
                 )
     order = [*fit.factors(), *(name for name, row in rows.items() if not row[1])]
     table = pd.DataFrame([rows[name] for name in order], pd.Index(order, name="factor"), list(TYPES), dtype=object)
-    return table.astype(TYPES | ({} if found is None else {"stable": bool}))
+    return table.astype(TYPES | ({} if not found else {"stable": bool}))
 
 
 def describe_test(fit: Fit) -> str:

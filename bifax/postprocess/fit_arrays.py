@@ -23,6 +23,11 @@ def batches(count: int, size_each: int, most: int = 4_000_000) -> Iterator[slice
     return (slice(start, start + step) for start in range(0, count, step))
 
 
+def unchangeable(factors: int) -> dict[str, Any]:
+    """The symmetry of factors that must stay as they were drawn."""
+    return {"groups": list(range(factors)), "moves": ["permutation"] * factors, "identified": True}
+
+
 class Fit:
     """Chains and draws are one axis here, and a block that the model lacks has no columns."""
 
@@ -39,12 +44,26 @@ class Fit:
         self.scales = self.constant("scales")
         self.noise = self.draws("noise_variance")
         count, studies, variables = self.noise.shape
-        self.shared = self.draws("shared_loadings", np.zeros((count, variables, 0)))
+        #: The shared loadings as tables show them, and the correlations of those factors after an oblique rotation.
+        self.pattern = self.draws("shared_loadings", np.zeros((count, variables, 0)))
+        self.correlations = self.draws("factor_correlation")
+        #: Loadings of uncorrelated factors, with the same covariance.
+        self.shared = self.uncorrelated(self.pattern)
         self.specific = self.draws("specific_loadings", np.zeros((count, studies, variables, 0)))
         #: How the factors were counted. Fits of format 1 name a rule only if `align` recounted them.
         self.rule: str = self.settings.get("rule", "noise")
         #: PFA's P x P summaries, or None.
         self.perturbations = self.groups.get("perturbations")
+
+    def uncorrelated(self, loadings: Float[np.ndarray, "draw variable factor"]) -> np.ndarray:
+        """Turn loadings on the shared factors into those on uncorrelated ones."""
+        return loadings if self.correlations is None else loadings @ np.linalg.cholesky(self.correlations)
+
+    def symmetry(self, block: str) -> dict[str, Any] | None:
+        """How the prior of the "shared" or the "specific" block lets its factors be changed. None is any rotation."""
+        if self.settings.get("alignment") != "none":
+            return self.settings.get("symmetry", {}).get(block)
+        return unchangeable((self.shared if block == "shared" else self.specific).shape[-1])
 
     def constant(self, name: str) -> np.ndarray:
         """An array of `constant_data`."""
@@ -101,6 +120,10 @@ class Fit:
         """The draws of all shared columns, or of all specific columns of study s."""
         return self.shared if s is None else self.specific[:, s]
 
+    def shown(self, s: int | None = None) -> Float[np.ndarray, "draw variable factor"]:
+        """The same, as tables show them."""
+        return self.pattern if s is None else self.specific[:, s]
+
     def joined(self, s: int, draws: Any) -> Float[np.ndarray, "*draw variable factor"]:
         """All columns of study s, for the chosen draws."""
         return np.concatenate(
@@ -119,7 +142,7 @@ class Fit:
 
     def mean_loadings(self, s: int | None = None) -> Float[np.ndarray, "variable kept"]:
         """The posterior mean of the kept shared factors, or of the kept other factors of study s."""
-        return (self.mean_shared if s is None else self.specific[:, s].mean(0, dtype=float))[:, self.kept(s)]
+        return self.shown(s).mean(0, dtype=float)[:, self.kept(s)]
 
     def outer(self, s: int | None = None, rows: Any = slice(None)) -> Float[np.ndarray, "some variable"]:
         """Rows of the posterior mean of loadings loadings', for the shared block or for study s's."""
@@ -134,9 +157,10 @@ class Fit:
         return total / len(block)
 
     def squares(self, s: int | None = None) -> Float[np.ndarray, "variable factor"]:
-        """The posterior mean of each squared loading."""
-        block = self.block(s)
-        return np.einsum("dpk,dpk->pk", block, block, dtype=float) / len(block)
+        """The posterior mean of each squared loading. Correlated factors share their cross terms equally."""
+        block = self.shown(s)
+        other = block if s is not None or self.correlations is None else block @ self.correlations
+        return np.einsum("dpk,dpk->pk", block, other, dtype=float) / len(block)
 
     @cached_property
     def shared_outer(self) -> Float[np.ndarray, "variable variable"]:

@@ -4,15 +4,16 @@ from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from jaxtyping import Float
+from scipy.linalg import block_diag
 from scipy.special import ndtr
 
 from bifax.data.studies import Studies
-from bifax.errors import DataWarning, InputError, check_choice, plural, warn
+from bifax.errors import BifaxWarning, DataWarning, InputError, check_choice, plural, warn
 from bifax.postprocess import gaussian
-from bifax.postprocess.container import InferenceData, pack
+from bifax.postprocess.container import InferenceData
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.reorientation import factor_correlations
 from bifax.postprocess.rows import Rows, match_rows
 from bifax.postprocess.summaries import loadings, sharing, tails
 
@@ -31,12 +32,12 @@ class Imputed(NamedTuple):
 
 
 def _scores(
-    centred: np.ndarray, loadings: np.ndarray, noise: np.ndarray, method: str
+    centred: np.ndarray, loadings: np.ndarray, noise: np.ndarray, prior: Float[np.ndarray, "factor factor"]
 ) -> Float[np.ndarray, "row factor"]:
     result, filled = np.zeros((len(centred), loadings.shape[1])), np.nan_to_num(centred)
     for absent, some in gaussian.patterns(np.isnan(centred)):
         weighted = loadings * (~absent / noise)[:, None]
-        precision = weighted.T @ loadings + (method == "posterior") * np.eye(loadings.shape[1])
+        precision = weighted.T @ loadings + prior
         # Bartlett's system is singular for SUFA, whose own factors lie among the shared: take the least norm.
         result[some] = filled[some] @ weighted @ np.linalg.pinv(precision, 1e-12, hermitian=True)
     return result
@@ -58,7 +59,8 @@ def _score_rows(idata: InferenceData, new: Any, method: str) -> tuple[pd.DataFra
             filled = gaussian.dense(centred, fit.covariance(s)).mean if np.isnan(centred).any() else centred
             centred = filled @ fit.perturbations["mean"].values[s].T
             outward = fit.perturbations["inverse_mean"].values[s] @ block
-        found = _scores(centred, block, noise, method)
+        prior = block_diag(np.linalg.inv(factor_correlations(idata)), np.eye(len(names) - len(fit.names())))
+        found = _scores(centred, block, noise, prior * (method == "posterior"))
         table[np.ix_(some, factors.get_indexer(names))], rebuilt[some] = found, expected + found @ outward.T
     return pd.DataFrame(table, rows.data.rows, factors), pd.DataFrame(rebuilt, rows.data.rows, fit.variables)
 
@@ -90,6 +92,11 @@ def log_density(idata: InferenceData, new: Any) -> pd.Series:
     the noise, so that no variables x variables matrix is formed.
     """
     fit = Fit(idata)
+    if fit.settings.get("likelihood") == "own":
+        warn(
+            "This is the Gaussian density at the fitted covariance, and not your program's own likelihood.",
+            BifaxWarning,
+        )
     rows = match_rows(fit, new)
     density = np.zeros(len(rows.values))
     for s, some, expected in rows.by_study(fit):
@@ -103,13 +110,19 @@ def log_density(idata: InferenceData, new: Any) -> pd.Series:
     return pd.Series(density, rows.data.rows, name="log_density")
 
 
-def _given_draw(
+def expected_rows(
+    fit: Fit, s: int, design: Float[np.ndarray, "row covariate"], draw: int
+) -> Float[np.ndarray, "row variable"]:
+    """The means of rows of study s in one draw."""
+    effects = fit.draws("covariate_effects")
+    return fit.study_means(s, draw) + design @ (fit.constant("effects") if effects is None else effects[draw])
+
+
+def given_draw(
     fit: Fit, rows: Rows, s: int, some: np.ndarray, draw: int, inverse: np.ndarray | None
 ) -> gaussian.Conditional:
-    effects = fit.draws("covariate_effects")
-    expected = fit.study_means(s, draw) + rows.design[some] @ (
-        fit.constant("effects") if effects is None else effects[draw]
-    )
+    """Condition some rows of study s on their observed values, in one draw."""
+    expected = expected_rows(fit, s, rows.design[some], draw)
     centred = rows.values[some] - expected
     block = fit.joined(s, draw)
     noise = fit.noise[draw, s].astype(float)
@@ -153,7 +166,7 @@ def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> pd
             else []
         ):
             gaps = np.isnan(rows.values[some])
-            conditionals = (_given_draw(fit, rows, s, some, *draw) for draw in fit.mixed_draws(s, IMPUTATION_DRAWS))
+            conditionals = (given_draw(fit, rows, s, some, *draw) for draw in fit.mixed_draws(s, IMPUTATION_DRAWS))
             means, variances = np.array([(one.mean[gaps], one.variance[gaps]) for one in conditionals]).swapaxes(0, 1)
             estimates = [means.mean(0)] + [_mixture_quantile(means, np.sqrt(variances), p) for p in probabilities]
             for table, estimate in zip(tables, estimates, strict=True):
@@ -169,36 +182,6 @@ def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> pd
         for table in tables
     ]
     return frames[0] if level is None else Imputed(*frames)
-
-
-def add_log_likelihood(idata: InferenceData, data: Any) -> InferenceData:
-    """Return the fit with a `log_likelihood` group of each row under each draw, for `az.loo` and `az.compare`.
-
-    The study means are drawn from their posterior, so that leaving a row out accounts for them. PFA has its
-    perturbations for some draws only, so its result is thinned to those.
-    """
-    fit = Fit(idata)
-    rows, rng, length = match_rows(fit, data), np.random.default_rng(0), fit.posterior.sizes["draw"]
-    used = [draw for draw, _ in fit.mixed_draws(0, len(fit.noise))]
-    values = np.zeros((len(used), len(rows.values)))
-    centred = "study_mean" not in fit.posterior and "intercepts" not in fit.posterior and len(used) > 1
-    for s, some, _ in rows.by_study(fit):
-        own = Rows(rows.data, rows.values[some], rows.design[some])
-        for at, (draw, inverse) in enumerate(fit.mixed_draws(s, len(fit.noise))):
-            block = fit.joined(s, draw)
-            shift = block @ rng.standard_normal(block.shape[1]) + rng.normal(0, np.sqrt(fit.noise[draw, s]))
-            shift = centred * (shift if inverse is None else inverse @ shift) / np.sqrt(fit.constant("sizes")[s])
-            values[at, some] = _given_draw(
-                fit, own._replace(values=own.values - shift), s, np.arange(len(some)), draw, inverse
-            ).log_density
-    kept = np.unique(np.array(used) % length)
-    groups = {
-        name: group.isel(draw=kept) if name in ("posterior", "sample_stats") and len(kept) < length else group
-        for name, group in fit.groups.items()
-    }
-    coords = {"chain": fit.posterior["chain"], "draw": groups["posterior"]["draw"], "row": np.arange(values.shape[1])}
-    groups["log_likelihood"] = xr.Dataset({"y": (list(coords), values.reshape(-1, len(kept), values.shape[1]))}, coords)
-    return pack(groups)
 
 
 def to_anndata(

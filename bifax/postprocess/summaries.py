@@ -35,7 +35,7 @@ def _loading_draws(fit: Fit, study: StudyName | None) -> tuple[np.ndarray, np.nd
     if s is not None and fit.perturbations is not None:
         names = [f"{fit.studies[s]}_shift_{k + 1}" for k in np.flatnonzero(fit.kept())]
         return fit.draws("perturbed_loadings")[:, s], fit.kept(), pd.Index(names, name="factor")
-    return fit.block(s), fit.kept(s), pd.Index(fit.names(s), name="factor")
+    return fit.shown(s), fit.kept(s), pd.Index(fit.names(s), name="factor")
 
 
 def loadings(
@@ -74,12 +74,24 @@ def loadings_interval(idata: InferenceData, study: StudyName | None = None, *, l
     return Interval(*(pd.DataFrame(end, fit.variables, names) for end in ends))
 
 
-def inclusion_probability(idata: InferenceData) -> pd.DataFrame:
-    """MOM-SS's probability that each loading of the kept factors is not zero."""
+def inclusion_probability(idata: InferenceData, study: StudyName | None = None) -> pd.DataFrame:
+    """The probability that each loading of the kept factors is not zero, under MOM-SS or a prior with exact zeros.
+
+    Args:
+        idata: A fit of MOMSS, or of a model with `priors.SpikeSlab`, in its own rotation.
+        study: None for the shared factors, or a study for its other factors.
+    """
     fit = Fit(idata)
-    if "inclusion_probability" not in fit.posterior:
-        raise InputError("Only a MOMSS fit, in its own rotation, has inclusion probabilities.")
-    return pd.DataFrame(fit.draws("inclusion_probability").mean(0)[:, fit.kept()], fit.variables, fit.names())
+    s = None if study is None else fit.study(study)
+    if s is None and "inclusion_probability" in fit.posterior:
+        return pd.DataFrame(fit.draws("inclusion_probability").mean(0)[:, fit.kept()], fit.variables, fit.names())
+    included = (fit.shown(s) != 0).mean(0)
+    if fit.symmetry("shared" if s is None else "specific") is None or (included.size and included.min() == 1):
+        raise InputError(
+            "Only a MOMSS fit, or factors whose prior has exact zeros such as priors.SpikeSlab, have inclusion "
+            "probabilities, and only in their own rotation."
+        )
+    return pd.DataFrame(included[:, fit.kept(s)], fit.variables, pd.Index(fit.names(s), name="factor"))
 
 
 def sharing(idata: InferenceData) -> pd.DataFrame:
@@ -224,7 +236,10 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
         totals = np.einsum("spp->sp", fit.perturbations["covariance"].values) / units
         factors = (
             np.stack(
-                [((fit.shared + shift) ** 2).mean(0).sum(1) for shift in fit.draws("perturbed_loadings").swapaxes(0, 1)]
+                [
+                    (fit.uncorrelated(fit.pattern + shift) ** 2).mean(0).sum(1)
+                    for shift in fit.draws("perturbed_loadings").swapaxes(0, 1)
+                ]
             )
             / units
         )

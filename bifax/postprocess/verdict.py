@@ -125,8 +125,9 @@ def judge(idata: InferenceData) -> Judgement:
         message = " ".join([*opening, "There are too few draws to judge convergence. Raise draws."])
         return Judgement(Verdict(False, message, np.inf, ess), np.inf)
 
-    found = agreements(fit)
-    factors, values = evidence_table(fit, found).query("kept"), {part: r_hats(one) for part, one in draws.items()}
+    aligned, values = settings.get("alignment") != "none", {part: r_hats(one) for part, one in draws.items()}
+    found = agreements(fit) if aligned else []
+    factors = evidence_table(fit, found).query("kept").iloc[: None if aligned else 0]
     if len(factors):
         values["loadings"] = np.hstack([one.r_hats[:, fit.kept(one.block.study)[one.block.columns]] for one in found])
     parts = {part: float(np.quantile(one.clip(max=1e6), QUANTILE)) for part, one in values.items()}
@@ -143,13 +144,14 @@ def judge(idata: InferenceData) -> Judgement:
         said = [f"There are few effective draws. {size} Raise draws."]
     else:
         said = [
-            f"{subject} agree on the covariances, the noise and the factors: the 95th percentile of R-hat is at worst "
-            f"{parts[worst]:.3f}, for {PARTS[worst]}.",
+            f"{subject} agree on the covariances{', the noise and the factors' if aligned else ' and the noise'}: "
+            f"the 95th percentile of R-hat is at worst {parts[worst]:.3f}, for {PARTS[worst]}.",
             size,
             *_trusted(factors),
         ]
         if close := [_counts(fit, one) for one in found if len(set(one.counts)) > 1]:
             said.append(f"A weak factor lies right at the cut, so another seed may keep {', or '.join(close[:3])}.")
+    said += [] if aligned else ["The draws are not aligned, so the factors were not judged. See bifax.align."]
     unsettled, others = bool(items) or ess < LEAST_ESS, _other_problems(fit)
     sentences = [*opening, *said, *others] if unsettled else [*opening, *others, *said]
     converged = not (opening or unsettled or others)

@@ -12,6 +12,7 @@ from bifax.data.prepare import Prepared
 from bifax.data.sources import numbered
 from bifax.data.studies import Studies
 from bifax.inference.runtime.settings import Labelled, Result
+from bifax.models.prior_forms import NAMED_DIMS
 from bifax.postprocess.files import FORMAT_VERSION
 
 #: The dimensions of each known site, and the power of the variables' scales that gives it the data's units.
@@ -33,21 +34,29 @@ MODEL_SITES: dict[str, tuple[tuple[str, ...], int]] = {
 }
 
 
-def _label(name: str, values: np.ndarray, data: Prepared, built_in: bool) -> tuple[str, Labelled]:
-    """Give a site its dimensions, and its units in place. An unknown site stays as the program had it."""
+def _output_name(name: str, built_in: bool) -> str:
     if name in SITES or (built_in and name in MODEL_SITES):
-        dims, power = (SITES | MODEL_SITES)[name]
+        return name
+    by_study, name = name.startswith("study/"), name.removeprefix("study/").replace("/", "_")
+    if name in MODEL_SITES or name in ("chain", "draw", "covariate", "factor_correlation", *NAMED_DIMS):
+        return f"{name}_site"
+    return f"specific_{name}" if by_study and not name.startswith("specific") else name
+
+
+def _label(name: str, result: Result, data: Prepared, built_in: bool, sizes: dict[str, int]) -> Labelled:
+    """Give a site its dimensions, and its units in place. The values of a user's site stay as the program had them."""
+    values = result.draws[name]
+    if name in SITES or (built_in and name in MODEL_SITES):
+        known, power = (SITES | MODEL_SITES)[name]
         if power:
-            values *= (data.scales**power).reshape([-1 if dim == "variable" else 1 for dim in dims])
-        return name, (("chain", "draw", *dims), values)
-    lead = ("study",) if name.startswith("study/") else ()
-    name = name.removeprefix("study/").replace("/", "_")
-    if name in MODEL_SITES or name in ("study", "variable", "chain", "draw", "covariate"):
-        name += "_site"
-    elif lead and not name.startswith("specific"):
-        name = f"specific_{name}"
-    rest = tuple(f"{name}_dim_{axis}" for axis in range(values.ndim - 2 - len(lead)))
-    return name, (("chain", "draw", *lead, *rest), values)
+            values *= (data.scales**power).reshape([-1 if dim == "variable" else 1 for dim in known])
+        return ("chain", "draw", *known), values
+    dims = ["chain", "draw", *["study"] * name.startswith("study/")]
+    for axis, size in enumerate(values.shape[len(dims) :]):
+        dim = result.dims[name][axis] if name in result.dims else None
+        named = dim and dim not in dims and sizes.setdefault(dim, size) == size
+        dims.append(dim if dim and named else f"{_output_name(name, built_in)}_dim_{axis}")
+    return tuple(dims), values
 
 
 def _fill_unmeasured(draws: dict[str, np.ndarray], measured: np.ndarray, allowed: np.ndarray, linked: bool) -> None:
@@ -89,7 +98,8 @@ def assemble(
         _fill_unmeasured(draws, measured, allowed, result.facts.get("linked", False))
     if built_in and "covariance_entries" in draws:
         draws["covariance_entries"] *= data.scales[monitored_entries(*data.shape)[1:]].prod(0)
-    posterior = dict(_label(name, values, data, built_in) for name, values in draws.items())
+    sizes = dict(zip(("study", "variable", "shared_factor", "specific_factor"), (*data.shape, *widths), strict=True))
+    posterior = {_output_name(name, built_in): _label(name, result, data, built_in, sizes) for name in draws}
     means, effects = _means_and_effects({name: values for name, (_, values) in posterior.items()}, data)
 
     coords = {
@@ -125,6 +135,7 @@ def assemble(
     )
     groups |= {name: dataset(variables) for name, variables in result.groups.items()}
     settings = settings | {"chains": chains, "kept_draws": length, "partial": False} | result.facts
+    settings["turning"] = {_output_name(name, built_in): how for name, how in result.turning.items()}
     settings |= {"study_column": studies.study_column, "encoding": studies.encoding}
     groups["posterior"].attrs = {
         "bifax_format": FORMAT_VERSION,

@@ -45,7 +45,10 @@ def reached(fit: Fit, given: Model, model: Model, data: Prepared) -> Reached:
         "own": (own == allowed) & (own < most) & could_be_more,
         "any": np.array("factors_chosen" in fit.settings and model.shared_size <= len(fit.factors()) < most * len(own)),
     }
-    return {name: full[kind] for kind, name in names.items() if full[kind].any()}
+    named = {block for block, symmetry in fit.settings.get("symmetry", {}).items() if symmetry["identified"]}
+    named |= {"own"} if "specific" in named else set()  # a prior that says which factor is which has fixed their number
+    named |= {"any"} if "shared" in named else set()
+    return {name: full[kind] for kind, name in names.items() if full[kind].any() and kind not in named}
 
 
 def grown(given: Model, model: Model, data: Prepared, full: Reached) -> Model | None:

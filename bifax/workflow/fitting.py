@@ -11,14 +11,15 @@ from bifax.data import size_rules
 from bifax.data.findings import as_message
 from bifax.data.prepare import prepare
 from bifax.data.quality import find_all
-from bifax.data.screening import unscreened
+from bifax.data.screening import screen, unscreened
 from bifax.data.studies import Studies
-from bifax.errors import BoundWarning, ConvergenceWarning, DataWarning, InputError, warn
+from bifax.errors import BifaxWarning, BoundWarning, ConvergenceWarning, DataWarning, InputError, warn
 from bifax.inference.registry import methods_for
 from bifax.inference.runtime.devices import DeviceChoice, computing
 from bifax.inference.runtime.settings import Settings
 from bifax.inference.samplers.methods import Methods
-from bifax.models.base import Model, ModelLike, as_model
+from bifax.models.base import FunctionModel, Model, ModelLike, as_model
+from bifax.postprocess.alignment import unaligned
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.counting import Rule
 from bifax.workflow import bounds
@@ -37,7 +38,7 @@ from bifax.workflow.options import (
 from bifax.workflow.rounds import Job, Outcome, run_rounds
 
 
-def _plan(
+def plan(
     model: Model,
     methods: Methods,
     studies: Studies,
@@ -49,7 +50,15 @@ def _plan(
     """Prepare the data, and fill in the sizes and lengths that were left to them."""
     studies = unscreened(studies) if single_run else studies
     data = prepare(studies, facts["scale"], regress=not model.fits_means)
+    if isinstance(model, FunctionModel) or not type(model).__module__.startswith("bifax."):
+        data = replace(data, studies=screen(studies).data)  # a user's program may read the rows
     resolved, open_lengths = model.resolve(data), {"warmup", "draws", "thin"} - set(options)
+    if settings.method == "gibbs" and (reason := methods.unserved(resolved, data)):
+        cause = f"No Gibbs step can serve this prior, because {reason}."
+        if "method" in options:
+            raise InputError(f"{cause} Use method='nuts'.")
+        warn(f"{cause} The model is sampled by NUTS, which is much slower.", BifaxWarning)
+        settings = replace(settings, method="nuts")
     if settings.method == "gibbs" and {"warmup", "draws"} & open_lengths:
         sweeps = methods.sweeps(data)
         settings = replace(settings, warmup=options.get("warmup", sweeps), draws=options.get("draws", sweeps))
@@ -92,6 +101,7 @@ def fit(
     start: Start | None = None,
     rule: Rule | None = None,
     level: float | None = None,
+    align: bool = True,
 ) -> InferenceData:
     """Fit a model, and return its aligned draws in ArviZ's container.
 
@@ -129,6 +139,8 @@ def fit(
         rule: Which factors are kept, as in `align`. The default is "evidence" for BMSFA, SUFA and Tetris: a factor that
             some study lacks is kept only if the studies really differ along it. For other models it is "noise".
         level: The chance of keeping any such factor among studies that do not differ. By default 0.05.
+        align: False returns the draws as the chains made them. Most priors leave the rotation of the factors free, and
+            the mean of such draws means nothing until `bifax.align` has turned them. No covariance is affected.
     """
     model = as_model(model)
     methods = methods_for(model)
@@ -152,11 +164,11 @@ def fit(
 
     with computing(settings.dtype, settings.home), size_rules.recording(abrupt=single_run):
         findings = find_all(data)
-        job = _plan(model, methods, data, settings, options, facts, single_run)
+        job = plan(model, methods, data, settings, options | ({"method": method} if method else {}), facts, single_run)
         if settings.checkpoint:
             claim_checkpoint(job.resolved, data, job.data, job.first, bool(scale))
         if findings:
             warn(as_message(findings), DataWarning)
         outcome = run_rounds(job)
     _announce(outcome, job.data.names)
-    return outcome.idata
+    return outcome.idata if align else unaligned(outcome.idata)

@@ -51,6 +51,7 @@ class RunOptions(TypedDict, total=False):
 class FitOptions(RunOptions, total=False):
     """All options of `fit`."""
 
+    align: bool
     seed: int
     progress: bool
     executor: Executor | None

@@ -121,7 +121,7 @@ def _prepend(carried: Result, result: Result) -> None:
             later[name] = np.concatenate([earlier[name], later[name]], 1)
 
 
-def _finish(job: Job, now: Round, result: Result) -> dict[str, xr.Dataset]:
+def finish(job: Job, now: Round, result: Result) -> dict[str, xr.Dataset]:
     """Label, align and count the draws."""
     settings, function = now.settings, isinstance(now.model, FunctionModel)
     facts = {"model": {"name": name_of(now.model), "code": True} if function else describe(now.model), **job.facts}
@@ -195,7 +195,7 @@ def run_rounds(job: Job) -> Outcome:
             if now.carried is not None:
                 _prepend(now.carried, result)
             carried = _carried(result) if job.open_length and result.ends else None  # before alignment turns them
-            idata = pack(_finish(job, now, result))
+            idata = pack(finish(job, now, result))
             outcome = Outcome(idata, judge(idata), bounds.reached(Fit(idata), job.given, now.model, job.data))
             now = None if idata.attrs["partial"] else _following(job, now, result, carried, outcome)
     except (KeyboardInterrupt, TooLargeError) as error:

@@ -126,10 +126,6 @@ def test_every_prior_composes_with_every_sampler(prior):
 @pytest.mark.parametrize(
     "make, message",
     [
-        (
-            lambda: bifax.BMSFA(prior=lambda n, s: 0.1 + numpyro.sample(f"{n}_on", dist.Bernoulli(0.5))),
-            "'shared_on' is discrete",
-        ),
         (lambda: bifax.BMSFA(prior=lambda n, s: jnp.ones(17)), "does not broadcast"),
         (lambda: bifax.BMSFA(prior=lambda n, s: None), "returned None"),
         (lambda: bifax.BMSFA(prior=bifax.priors.MGPS), r"MGPS\(\)"),

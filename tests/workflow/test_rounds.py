@@ -112,9 +112,9 @@ def test_a_run_that_breaks_in_a_later_round_resumes_to_the_same_draws(
 
 
 def test_ctrl_c_ends_a_comparison(monkeypatch):
-    finish = rounds._finish
+    finish = rounds.finish
     monkeypatch.setattr(
-        rounds, "_finish", lambda job, now, result: result.facts.update(partial=True) or finish(job, now, result)
+        rounds, "finish", lambda job, now, result: result.facts.update(partial=True) or finish(job, now, result)
     )
     with pytest.raises(KeyboardInterrupt):
         bifax.compare([MODELS["bmsfa"]], example().data, folds=3, warmup=150, draws=200)

@@ -44,6 +44,12 @@ def choose(draws: Bool[np.ndarray, "draw study factor"]) -> Bool[np.ndarray, "st
     return best[:, np.mean([matched(matrix, best)[0].any(0) for matrix in sample], 0) >= 0.5]
 
 
+def majority(draws: Bool[np.ndarray, "draw study factor"]) -> Bool[np.ndarray, "study factor"]:
+    """Each entry as most draws have it, for factors that keep their places. One that no study has goes to all."""
+    chosen = draws.mean(0) >= 0.5
+    return chosen | ~chosen.any(0)
+
+
 def entry_probabilities(
     draws: Bool[np.ndarray, "draw study factor"], chosen: Bool[np.ndarray, "study kept"]
 ) -> Float[np.ndarray, "study kept"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from bifax.data.statistics import Statistics
 from bifax.inference.steps.factors import Factors
-from bifax.inference.steps.loadings import regression, update_each_study, update_loadings
+from bifax.inference.steps.loadings import own_regressions, regression, update_loadings
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.ridges import nested
 from bifax.inference.steps.scores import ScoreMoments
@@ -115,7 +115,8 @@ def maximise(
         problem = regression(moments, weights, slice(width), slice(width, None), specific)
         shared = update_loadings(problem, shared, shared_precision, jnp.zeros_like(shared))
     if specific.shape[1]:
-        specific = update_each_study(moments, weights, shared, specific, specific_precision, jnp.zeros_like(specific))
+        problems = own_regressions(moments, weights, shared)
+        specific = jax.vmap(update_loadings)(problems, specific, specific_precision, jnp.zeros_like(specific))
     joined = Factors(shared, specific, noise_variance).joined()
     noise_variance = noise.maximise(noise_variance, *noise.evidence(stats, moments, joined))
 

@@ -23,7 +23,8 @@ from bifax.inference.runtime.kernel import Kernel
 from bifax.inference.runtime.memory import check_memory
 from bifax.inference.runtime.settings import Result, Settings
 from bifax.inference.steps.factors import Factors
-from bifax.inference.steps.shrinkage import MGPSStep, PriorStep, update_deltas
+from bifax.inference.steps.prior_step import PriorStep
+from bifax.inference.steps.shrinkage import MGPSStep, NormalStep, update_deltas
 from bifax.inference.steps.state import Blocks, GibbsState, Problem
 
 ITERATIONS, TOLERANCE = 2000, 1e-6
@@ -108,6 +109,8 @@ def _find_mode(sampler: Climber, data: Prepared, settings: Settings) -> Result:
 def find_mode(sampler: Climber, data: Prepared, settings: Settings) -> Result:
     """Climb from the sampler's start to a mode."""
     for step in (sampler.blocks.shared, sampler.blocks.specific):
-        if step is not None and type(step) not in (MGPSStep, PriorStep):
-            raise InputError("method='map' needs MGPS or Normal priors on the loadings. Sample this prior instead.")
+        if step is not None and type(step) not in (MGPSStep, NormalStep):
+            raise InputError("method='map' needs MGPS or Normal priors with no loc. Sample this prior instead.")
+    if sampler.blocks.noise.sites:
+        raise InputError("method='map' needs a noise_prior that is not a function. Sample this prior instead.")
     return optimise(partial(_find_mode, sampler, data), settings)

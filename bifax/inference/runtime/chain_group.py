@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -97,8 +98,13 @@ class _Run:
         self.states = to_device(states)
         self.words, self.problem = to_device((words, group.problem))
         began = time.perf_counter()
-        self.program = compiled(loop.advance, (kernel, group.plan.block), *self._arguments(0, 0), traced=group.traced)
-        self.harvest.records = allocate(self.program.shapes[1])
+        self.program = compiled(
+            loop.advance,
+            (kernel, group.plan.block, group.plan.snapshot_every > 0),
+            *self._arguments(0, 0),
+            traced=group.traced,
+        )
+        self.harvest.records = allocate(self.program.shapes[2])
         if group.plan.snapshot_every:
             self.snapshot = compiled(loop.snapshots, (kernel,), self.states, self.problem, traced=group.traced)
             shapes = self.snapshot.shapes
@@ -139,8 +145,13 @@ class _Run:
         done, parts, states, harvest.snapshot_sums, harvest.snapshots = stored
         states = kernel.resumed(states, self.group.problem)
         self.done, self.parts, self.states = int(done), parts.tolist(), to_device(states)
-        for first in self.parts[:-1]:
-            self._store(checkpoints.read(self._file(f"draws{first}"), harvest.records))
+        # An earlier bifax stored no `lp` of its Gibbs sweeps. `sample` leaves out a statistic that some draws lack.
+        later = ("lp",) if self.group.settings.method == "gibbs" else ()
+        for first, last in pairwise(self.parts):
+            unknown = jax.tree.map(
+                lambda x, size=last - first: np.broadcast_to(np.nan, (len(x), size)), harvest.records
+            )
+            self._store(checkpoints.read(self._file(f"draws{first}"), unknown, later))
 
     def _store(self, records: Any) -> None:
         harvest = self.harvest
@@ -156,7 +167,7 @@ class _Run:
             due = plan.snapshot_every - harvest.kept % plan.snapshot_every if plan.snapshot_every else plan.block
             records = min(max(1, sweeps // plan.thin), plan.block, due, plan.kept - harvest.kept)
             each = plan.thin
-        self.states, made = self.program.run(*self._arguments(records, each))
+        self.states, self.shown, made = self.program.run(*self._arguments(records, each))
         made = jax.tree.map(lambda x: np.asarray(x)[:, :records], made)
         self._check_finite(made[0], records * each)
         self.done += records * each
@@ -176,7 +187,7 @@ class _Run:
                 )
 
     def _take_snapshot(self) -> None:
-        harvest, arrays = self.harvest, self.snapshot.run(self.states, self.problem)
+        harvest, arrays = self.harvest, self.snapshot.run(self.shown, self.problem)
         for name, total in harvest.snapshot_sums.items():
             total += np.asarray(arrays[name])
         for slot in np.flatnonzero(self.group.stored_positions() == harvest.kept):

@@ -138,6 +138,8 @@ def sample(kernel: Kernel, data: Prepared, settings: Settings, stage: int = 0, l
     partial_run = kept < plan.kept or len(chains) < settings.chains
     draws, totals = jax.tree.map(lambda x: x[chains, :kept], output.records) if partial_run else output.records
     statistics = {name: total > 0 if name == "diverging" else total / plan.thin for name, total in totals.items()}
+    if settings.checkpoint and np.isnan(statistics.get("lp", 0)).any():
+        del statistics["lp"]
     facts = {
         "thin": plan.thin,
         "partial": partial_run,

@@ -5,6 +5,7 @@ Layout 2 stores each array under its path in the state, so a later sampler can a
 
 import json
 import os
+import re
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -56,7 +57,7 @@ def write(path: str | os.PathLike, tree: object) -> None:
 def read(path: Path, template: Tree, later_fields: Sequence[str] = ()) -> Tree:
     """Load a pytree like `template`, which supplies any `later_fields` that the file lacks. No pickle is involved."""
     leaves = _by_path(template)
-    required = [name for name in leaves if not set(name.split(".")) & set(later_fields)]
+    required = [name for name in leaves if not set(re.findall(r"\w+", name)) & set(later_fields)]
     try:
         with np.load(path, allow_pickle=False) as file:
             stored = dict(file)

@@ -19,7 +19,7 @@ import numpy as np
 from bifax._imports import collector_paused
 from bifax.inference.runtime.devices import current_device, to_device
 from bifax.inference.runtime.disk_cache import nothing_written
-from bifax.inference.runtime.tracing import Traced, digest_of, tracing
+from bifax.inference.runtime.tracing import Traced, identified, tracing
 
 #: Below this many numbers in the arguments, compiling takes longer than the faster code saves.
 SMALL_PROBLEM = 200_000
@@ -107,11 +107,12 @@ def _traced_anew(function: Callable[..., Any], arguments: tuple[Any, ...], small
     with nothing_written(), collector_paused():
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         jaxpr, constants, outputs = closed.jaxpr, to_device(closed.consts), jax.tree.structure(shapes)
-        opened = jax.jit(lambda constants, leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves))
-        lowered = opened.lower(constants, jax.tree.leaves(arguments))
-    # Unused arguments leave no mark in the lowered code, so their shapes go into the key.
-    unused = tuple(jax.tree.leaves(lowered.in_avals)), len(constants)
-    program = _kept((digest_of(lowered), unused, current_device()), lambda: lowered, small, private=True)
+        lowered, digest = identified(
+            lambda constants, leaves: jax.core.eval_jaxpr(jaxpr, constants, *leaves),
+            constants,
+            jax.tree.leaves(arguments),
+        )
+    program = _kept((digest, len(constants), current_device()), lambda: lowered, small, private=True)
     return Program(lambda *new: jax.tree.unflatten(outputs, program(constants, jax.tree.leaves(new))), shapes)
 
 

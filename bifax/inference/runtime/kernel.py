@@ -1,7 +1,7 @@
 """What the runtime asks of a sampler."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Bool, Key
@@ -22,6 +22,20 @@ class Footprint(NamedTuple):
     snapshot: int = 0
 
 
+class Transition(NamedTuple, Generic[State]):
+    """The result of a sweep.
+
+    Attributes:
+        state: The state for the next sweep.
+        statistics: The entries of `sample_stats`. A draw gets their means since the last draw, but its own `lp`.
+        shown: The state to record. Every state on the way through a sweep is a draw of the posterior.
+    """
+
+    state: State
+    statistics: Sites
+    shown: State
+
+
 class Kernel(Protocol[State, Arrays]):
     """A Markov kernel on a pytree `State`, given a pytree of data `Arrays`.
 
@@ -35,7 +49,7 @@ class Kernel(Protocol[State, Arrays]):
 
     @property
     def later_fields(self) -> tuple[str, ...]:
-        """The parts of the state that a checkpoint of layout 1 lacks. They resume from their starting values."""
+        """The parts of the state that an earlier checkpoint may lack. They resume from their starting values."""
         return ()
 
     def arrange(self, data: Prepared) -> Arrays:
@@ -47,10 +61,8 @@ class Kernel(Protocol[State, Arrays]):
     def init(self, problem: Arrays, data: Prepared, rng: np.random.Generator) -> State:
         """A starting state, made on the host."""
 
-    def step(
-        self, key: Key[Array, ""], state: State, problem: Arrays, adapting: Bool[Array, ""]
-    ) -> tuple[State, Sites]:
-        """One sweep. Returns the new state, and the entries of `sample_stats`."""
+    def step(self, key: Key[Array, ""], state: State, problem: Arrays, adapting: Bool[Array, ""]) -> Transition[State]:
+        """One sweep."""
 
     def record(self, state: State, problem: Arrays) -> Sites:
         """What to keep of a draw, in the layout of the program's sites."""

@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, UInt32
 
-from bifax.inference.runtime.kernel import Arrays, Kernel, Sites, State
+from bifax.inference.runtime.kernel import Arrays, Kernel, Sites, State, Transition
 from bifax.inference.runtime.keys import as_key
+
+#: Statistics that describe a draw, and not the sweeps that led to it.
+OF_THE_DRAW = frozenset({"lp", "energy"})
 
 
 def _each_chain(function: Callable[..., Any], *trees: Any) -> Any:
@@ -22,12 +25,13 @@ def _each_chain(function: Callable[..., Any], *trees: Any) -> Any:
 def advance(
     kernel: Kernel[State, Arrays],
     block: int,
+    snapshots: bool,
     words: UInt32[Array, "chain 2"],
     states: State,
     problem: Arrays,
     schedule: Int[Array, " 4"],
-) -> tuple[State, tuple[Sites, Sites]]:
-    """Record up to `block` draws. Returns the states, and (draws, summed statistics).
+) -> tuple[State, State | None, tuple[Sites, Sites]]:
+    """Record up to `block` draws. Returns the states, those last shown if `snapshots`, and (draws, summed statistics).
 
     `schedule` holds the sweeps done, the draws to record, the sweeps per draw, and the length of the
     warm-up. It is data, so one compiled program serves the warm-up and any thinning. Sweep n uses the
@@ -35,21 +39,28 @@ def advance(
     """
     first, records, each, warmup = schedule
 
-    def chain(words: Array, state: Any) -> tuple[Any, Any]:
+    def chain(words: Array, state: Any) -> tuple[Any, ...]:
         key, zeros = as_key(words), dict.fromkeys(kernel.statistics, jnp.zeros(()))
-        # Inlined, so that it is traced once, and so that any arrays that it closes over can become arguments.
-        record = jax.jit(lambda state: dict(kernel.record(state, problem)), inline=True)
+        # It is traced once. Unlike `jit`, this leaves the arrays that it closes over where they can become arguments.
+        traced, shapes = jax.make_jaxpr(lambda state: dict(kernel.record(state, problem)), return_shape=True)(state)
 
-        def sweep(n: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, info = kernel.step(jax.random.fold_in(key, n), carry[0], problem, n < warmup)
-            return state, {name: total + info[name] for name, total in carry[1].items()}
+        def record(state: Any) -> Sites:
+            values = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(state))
+            return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
-        def draw(i: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            state, totals = jax.lax.fori_loop(first + i * each, first + (i + 1) * each, sweep, (carry[0], zeros))
-            return state, jax.tree.map(lambda past, new: past.at[i].set(new), carry[1], (record(state), totals))
+        def sweep(n: Array, last: Transition) -> Transition:
+            state, info, shown = kernel.step(jax.random.fold_in(key, n), last.state, problem, n < warmup)
+            totals = {name: total + info[name] for name, total in last.statistics.items()}
+            return Transition(state, totals | {name: each * info[name] for name in OF_THE_DRAW & set(totals)}, shown)
 
-        empty = jax.tree.map(lambda x: jnp.zeros((block, *x.shape), x.dtype), (record.eval_shape(state), zeros))
-        return jax.lax.fori_loop(jnp.int32(0), records, draw, (state, empty))
+        def draw(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            start = Transition(carry[0], zeros, carry[1])
+            state, totals, shown = jax.lax.fori_loop(first + i * each, first + (i + 1) * each, sweep, start)
+            return state, shown, jax.tree.map(lambda past, new: past.at[i].set(new), carry[2], (record(shown), totals))
+
+        empty = jax.tree.map(lambda x: jnp.zeros((block, *x.shape), x.dtype), (shapes, zeros))
+        state, shown, made = jax.lax.fori_loop(jnp.int32(0), records, draw, (state, state, empty))
+        return state, shown if snapshots else None, made
 
     return _each_chain(chain, words, states)
 

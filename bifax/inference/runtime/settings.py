@@ -24,6 +24,7 @@ class Settings:
     Attributes:
         checkpoint: An absolute path, which means the same on a worker.
         starts: The state of each group of chains, after `warmup` sweeps that an earlier round made.
+        replayed: Chain x draw values of a program's sites, to record in place of sampling.
         label: Begins the names of this round's checkpoint files.
     """
 
@@ -44,6 +45,7 @@ class Settings:
     checkpoint: Path | None = None
     executor: Executor | None = None
     starts: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    replayed: dict[str, np.ndarray] | None = None
     label: str = ""
 
     @property
@@ -71,6 +73,8 @@ class Result:
         snapshot_means: The running means of `Kernel.snapshot`.
         snapshots: The first array of a few snapshots, and `chain` and `draw` to say which they were.
         allowed: Study x specific factor: the columns that each study has.
+        dims: Names for the axes of a user's sites, with None for an axis that has none.
+        turning: The block with whose factors a site turns, and whether it takes their signs.
         groups: Further groups of the output, in the data's units.
         facts: Scalars for the output's settings.
         ends: The last state of each group of chains. Empty for a point estimate.
@@ -82,6 +86,8 @@ class Result:
     snapshot_means: dict[str, np.ndarray] = field(default_factory=dict)
     snapshots: dict[str, np.ndarray] = field(default_factory=dict)
     allowed: np.ndarray | None = None
+    dims: dict[str, tuple[str | None, ...]] = field(default_factory=dict)
+    turning: dict[str, tuple[str, bool]] = field(default_factory=dict)
     groups: dict[str, dict[str, Labelled]] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
     ends: dict[tuple[int, ...], Any] = field(default_factory=dict)

@@ -2,11 +2,13 @@
 
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array, Float
 from numpyro import handlers
 from numpyro.distributions import biject_to
@@ -41,9 +43,27 @@ def site_terms(program: Callable[[], object], probe: Probe) -> dict[str, Array]:
     return values | {f"density of {name}": density for name, density in densities.items()}
 
 
-def digest_of(lowered: jax.stages.Lowered) -> str:
-    """Equal for equal computations. Lowered code spells out every constant, which a printed jaxpr does not."""
-    return hashlib.sha256(f"{lowered.out_tree}{lowered.as_text()}".encode()).hexdigest()
+def _arrays_within(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a traced function, or any function that it calls, has closed over."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal) and np.ndim(atom.val))
+        for value in jax.tree.leaves(list(equation.params.values()), is_leaf=lambda x: not isinstance(x, tuple | list)):
+            yield from _arrays_within(value) if hasattr(value, "eqns") else ()
+
+
+def identified(function: Callable[..., Any], *arguments: Any) -> tuple[jax.stages.Lowered, str]:
+    """Lower a function, and give a digest that is equal for equal computations.
+
+    A printed jaxpr rounds its constants, and lowered code leaves out the large ones, so the digest takes from both.
+    """
+    traced = jax.jit(function).trace(*arguments)
+    lowered = traced.lower()
+    digest = hashlib.sha256(f"{lowered.out_tree}{traced.jaxpr.in_avals}{lowered.as_text()}".encode())
+    for array in _arrays_within(traced.jaxpr):
+        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+    return lowered, digest.hexdigest()
 
 
 class Traced:
@@ -56,7 +76,7 @@ class Traced:
             return terms, results
 
         with tracing:
-            self.function, self.digest = function, digest_of(jax.jit(run).lower(0.0))
+            self.function, self.digest = function, identified(run, 0.0)[1]
 
     def __call__(self, *arguments: object) -> Any:
         return self.function(*arguments)

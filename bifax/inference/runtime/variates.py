@@ -78,6 +78,12 @@ def gamma(key: Key[Array, ""], concentration: ArrayLike, shape: tuple[int, ...])
     return _until_accepted(key, shape, propose)
 
 
+def log_gamma(key: Key[Array, ""], concentration: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm of a gamma draw, by way of Gamma(a) = Gamma(a + 1) U^(1/a), which cannot underflow."""
+    keys, shape = jax.random.split(key), concentration.shape
+    return jnp.log(gamma(keys[0], concentration + 1, shape)) - exponential(keys[1], shape) / concentration
+
+
 def inverse_gaussian(key: Key[Array, ""], mean: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Inverse Gaussian with shape parameter 1 (Michael, Schucany and Haas, 1976), without cancellation."""
     units = _unit(key, (2, *mean.shape))

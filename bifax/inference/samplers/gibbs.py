@@ -13,17 +13,20 @@ from bifax.data import size_rules
 from bifax.data.prepare import Prepared
 from bifax.data.statistics import pooled, trim
 from bifax.inference.optimize.starts.blocks import two_blocks
-from bifax.inference.runtime.kernel import Footprint, Sites
+from bifax.inference.optimize.starts.orientation import oriented
+from bifax.inference.runtime.kernel import Footprint, Sites, Transition
 from bifax.inference.samplers.sampler import Sampler
 from bifax.inference.steps import glide as trajectories
 from bifax.inference.steps import missing
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.hmc import HMCInfo
 from bifax.inference.steps.noise import NoiseStep
-from bifax.inference.steps.shrinkage import prior_step
+from bifax.inference.steps.prior_step import Axes
 from bifax.inference.steps.state import Blocks, GibbsState, Problem, Step, Sweep
-from bifax.inference.steps.sweep import glide, rotate, tune_glide
+from bifax.inference.steps.sweep import draw_scores, glide, rotate, tune_glide
+from bifax.inference.steps.user_priors import prior_step
 from bifax.models.base import Model
+from bifax.models.prior_forms import Form
 from bifax.models.priors import Prior
 from bifax.models.sizes import size_mask
 
@@ -43,7 +46,7 @@ def blocks_of(
         None if shared is None else prior_step(shared, "shared", (variables, model.shared_size)),
         None if specific is None or not own else prior_step(specific, "specific", (variables, own)),
         model.own_sizes or (0,) * studies,
-        NoiseStep.of(model, tied_noise),
+        NoiseStep.of(model, data, tied_noise),
         accelerated,
     )
 
@@ -64,31 +67,47 @@ class Gibbs(Sampler[GibbsState, Problem]):
 
     def step(
         self, key: Key[Array, ""], state: GibbsState, problem: Problem, adapting: Bool[Array, ""]
-    ) -> tuple[GibbsState, Sites]:
+    ) -> Transition[GibbsState]:
         """A step's random numbers follow from its name, so adding or leaving out one does not change the others'."""
         sweep, names = Sweep(self.blocks, problem, state, adapting), []
         for step in self.steps:
             names.append(name := getattr(step, "__name__", type(step).__name__))
             sweep = step(jax.random.fold_in(key, np.uint32(zlib.crc32(f"{name} {names.count(name)}".encode()))), sweep)
-        return sweep.state, {**_hmc_statistics(sweep.transitions), **sweep.reports}
+        statistics = {**_hmc_statistics(sweep.transitions), **sweep.reports}
+        return Transition(sweep.state, statistics, sweep.notes.get("shown", sweep.state))
 
     def without(self, *steps: Step) -> Self:
         """The sampler with these steps left out."""
         return replace(self, steps=tuple(step for step in self.steps if step not in steps))
 
     def suited(self, data: Prepared) -> Self:
-        """Single precision cannot resolve a change in the energy of tall data, so it makes no trajectories."""
-        sampler, double = self, jax.dtypes.canonicalize_dtype(float) == np.float64
+        """A trajectory needs double precision to resolve its energy, and a noise prior with no sites of its own."""
+        sampler, possible = self, jax.dtypes.canonicalize_dtype(float) == np.float64 and not self.blocks.noise.sites
         if rotate in self.steps and not size_rules.chains_rotate(len(data.variables)):
             sampler = sampler.without(rotate)
-        if glide in self.steps and not (double and size_rules.chains_glide(data.shape[1], float(data.sizes.mean()))):
+        if glide in self.steps and not (possible and size_rules.chains_glide(data.shape[1], float(data.sizes.mean()))):
             sampler = sampler.without(glide, tune_glide)
         return sampler
 
     @property
     def statistics(self) -> tuple[str, ...]:
-        priors = self.blocks.shared, self.blocks.specific
-        return HMCInfo._fields if any(step and step.uses_hmc for step in priors) else ()
+        return (*HMCInfo._fields * self.uses_hmc, *("lp",) * (draw_scores in self.steps))
+
+    @property
+    def uses_hmc(self) -> bool:
+        """Whether a step reports an HMC transition."""
+        priors, noise = (self.blocks.shared, self.blocks.specific), self.blocks.noise.sites
+        return any(step and step.uses_hmc for step in priors) or bool(noise and noise.layout.continuous)
+
+    def axes(self) -> dict[str, Axes]:
+        shared, specific, noise = self.blocks.shared, self.blocks.specific, self.blocks.noise
+        found = noise.sites.axes(("study", "variable")[noise.tied :]) if noise.sites else {}
+        found |= shared.axes() if shared else {}
+        return found | {f"study/{name}": axes for name, axes in (specific.axes() if specific else {}).items()}
+
+    def forms(self) -> dict[str, tuple[Form, int]]:
+        steps = {"shared": self.blocks.shared, "specific": self.blocks.specific}
+        return {name: (step.form, step.shape[1]) for name, step in steps.items() if step}
 
     @property
     def later_fields(self) -> tuple[str, ...]:
@@ -102,6 +121,8 @@ class Gibbs(Sampler[GibbsState, Problem]):
         studies, variables = len(blocks.sizes), stats.root.shape[2]
         draw = variables * (blocks.width + studies * (factors - blocks.width + 1 + (stats.loose is not None)))
         draw += sum(count * step.recorded for count, step in ((1, blocks.shared), (studies, blocks.specific)) if step)
+        draw += blocks.noise.sites.layout.recorded if blocks.noise.sites else 0
+        draw += blocks.width**2 + studies * (factors - blocks.width) ** 2  # the rotations of alignment
         roots = sum(root.size for root in (stats.root, *(stats.trimmed or ())))
         working = 10 * problem.active.size * variables + roots + (8 * stats.loose.values.size if stats.loose else 0)
         return Footprint(draw, working + blocks.batched * 3 * problem.active.size * variables * factors)
@@ -114,7 +135,13 @@ class Gibbs(Sampler[GibbsState, Problem]):
 
     def start(self, problem: Problem, data: Prepared, rng: np.random.Generator, thorough: bool = True) -> Factors:
         """The first loadings and noise. A point estimate has no other chain to agree with, so it is less thorough."""
-        return two_blocks(problem, data, self.blocks.width, self.blocks.noise.tied, rng, thorough)
+        blocks = self.blocks
+        shared, specific, noise = two_blocks(problem, data, blocks.width, blocks.noise.tied, rng, thorough)
+        if blocks.shared:
+            shared = oriented(shared, blocks.shared.form, rng)
+        if blocks.specific:
+            specific = np.stack([oriented(block, blocks.specific.form, rng) for block in specific])
+        return Factors(shared, specific, noise)
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
         return self.state_at(self.start(problem, data, rng), problem)
@@ -129,7 +156,8 @@ class Gibbs(Sampler[GibbsState, Problem]):
         if blocks.specific:
             specific = jax.tree.map(lambda *leaves: np.stack(leaves), *map(blocks.specific.init, factors.specific))
         factors = factors._replace(noise_variance=blocks.noise.feasible(factors.noise_variance))
-        return GibbsState(factors, shared, specific, missing.initial_imputation(problem.stats), self._tuning(factors))
+        state = GibbsState(factors, shared, specific, missing.initial_imputation(problem.stats), self._tuning(factors))
+        return state._replace(noise_prior=blocks.noise.sites.init() if blocks.noise.sites else None)
 
     def continued(self, states: GibbsState) -> GibbsState:
         return states if states.glide is None else states._replace(glide=trajectories.in_every_sweep(states.glide))
@@ -150,7 +178,8 @@ class Gibbs(Sampler[GibbsState, Problem]):
         imputation = missing.initial_imputation(problem.stats)
         if imputation and "study_mean" in sites:
             imputation = imputation._replace(means=sites["study_mean"] * problem.stats.measured)
-        return GibbsState(factors, shared, specific, imputation, self._tuning(factors))
+        state = GibbsState(factors, shared, specific, imputation, self._tuning(factors))
+        return state._replace(noise_prior=blocks.noise.sites.from_sites(sites) if blocks.noise.sites else None)
 
     def start_sites(self, state: GibbsState, problem: Problem) -> Sites:
         shared, specific, noise = state.factors
@@ -165,6 +194,8 @@ class Gibbs(Sampler[GibbsState, Problem]):
         if blocks.specific:
             own = jax.vmap(blocks.specific.record, axis_size=len(blocks.sizes))(state.specific_prior)
             sites |= {f"study/{name}": value for name, value in own.items()}
+        if blocks.noise.sites and state.noise_prior:
+            sites |= blocks.noise.sites.sites(state.noise_prior)
         if state.imputation is not None:
             sites["study_mean"] = state.imputation.means
         return sites

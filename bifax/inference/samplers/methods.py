@@ -9,12 +9,15 @@ from jaxtyping import Bool
 
 from bifax.data.prepare import Prepared
 from bifax.data.size_rules import USUAL_SWEEPS
+from bifax.errors import InputError
 from bifax.inference.optimize.posterior_mode import Climber, find_mode
 from bifax.inference.runtime.chains import sample
 from bifax.inference.runtime.settings import Result, Settings
-from bifax.inference.samplers.nuts import program_sites, run_nuts
+from bifax.inference.samplers.nuts import run_nuts
+from bifax.inference.samplers.programs import run_program
 from bifax.inference.samplers.sampler import Sampler
 from bifax.models.base import Model, name_of
+from bifax.models.priors import is_built_in
 
 M = TypeVar("M", bound=Model)
 #: Makes the sampler of a resolved model, from that model, the data, and whether it will run on an accelerator.
@@ -27,6 +30,20 @@ class Choice(Generic[M]):
 
     model: M
     search: Result | None = field(default=None, repr=False)
+
+
+def _describe_priors(result: Result, sampler: Sampler) -> None:
+    """Note which changes of the factors the priors allow, and which of the priors' sites can follow those."""
+    symmetries = {block: form.symmetry(columns) for block, (form, columns) in sampler.forms().items()}
+    result.facts["symmetry"] = {block: symmetry for block, symmetry in symmetries.items() if symmetry}
+    for name, (dims, signed) in sampler.axes().items():
+        for block, symmetry in symmetries.items():
+            reordered = symmetry is not None and "rotation" not in symmetry["moves"]
+            if (dim := f"{block}_factor") in dims and signed is not None and (signed or reordered):
+                result.turning[name] = block, signed
+            else:  # a scale of one factor means nothing once that factor has been mixed with others
+                dims = tuple(None if one == dim else one for one in dims)
+        result.dims[name] = dims
 
 
 @dataclass(frozen=True)
@@ -49,6 +66,13 @@ class Methods(Generic[M]):
         """The default of both `warmup` and `draws`, for the model's own sampler."""
         return USUAL_SWEEPS
 
+    def unserved(self, model: M, data: Prepared) -> str | None:
+        """Why the model's own sampler cannot serve its priors, if it cannot."""
+        if self.build is None or all(map(is_built_in, model.block_priors.values())):
+            return None
+        forms = self.build(model, data, False).forms().values()
+        return next((form.unserved for form, _ in forms if form.unserved), None)
+
     def choose(self, model: M, data: Prepared, settings: Settings) -> Choice[M]:
         """Settle whatever must be fixed before the main run."""
         return Choice(model)
@@ -64,15 +88,23 @@ class Methods(Generic[M]):
     def infer(self, model: M, data: Prepared, settings: Settings, stage: int = 0) -> Result:
         """Fit a resolved model by the method of the settings."""
         if self.build is None:
-            return run_nuts(model, program_sites(model, data), data, settings)
+            return run_program(model, data, settings)
         sampler = self.build(model, data, settings.accelerated)
         if settings.method == "map":
             assert isinstance(sampler, Climber)
             result = find_mode(sampler, data, settings)
         elif settings.method == "nuts":
+            if settings.replayed is None and (
+                discrete := [site for form, _ in sampler.forms().values() for site in form.discrete]
+            ):
+                raise InputError(
+                    f"NUTS cannot draw the prior's discrete site {discrete[0]!r}. Use method='gibbs', with a prior "
+                    "whose loadings are normal given its sites."
+                )
             result = run_nuts(model, sampler, data, settings, stage)
         else:
             result = sample(sampler.suited(data), data, settings, stage, name_of(model))
+        _describe_priors(result, sampler)
         result.allowed = sampler.own_columns()
         return result
 

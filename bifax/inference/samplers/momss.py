@@ -3,6 +3,7 @@
 from functools import partial
 
 from bifax.data.prepare import Prepared
+from bifax.errors import InputError
 from bifax.inference.optimize.point_estimates import optimise
 from bifax.inference.runtime.settings import Result, Settings
 from bifax.inference.samplers.methods import Methods
@@ -17,7 +18,11 @@ class MomssMethods(Methods[MOMSS]):
     def infer(self, model: MOMSS, data: Prepared, settings: Settings, stage: int = 0) -> Result:
         from bifax.inference.optimize import momss  # it imports optax, for which no other model should wait
 
-        noise = NoiseStep.of(model, tied=False)
+        noise = NoiseStep.of(model, data, tied=False)
+        if noise.sites:
+            raise InputError(
+                "MOMSS is fitted by EM, which needs a noise_prior with no sites of its own. Give a distribution."
+            )
         em = momss.MomssEM(model, noise, settings.optimizer, settings.seed, settings.start or "cv")
         if settings.method == "nuts":
             return run_nuts(model, em, data, settings)

@@ -12,16 +12,19 @@ from bifax.data import size_rules
 from bifax.data.monitored_entries import monitored_entries
 from bifax.data.prepare import Prepared
 from bifax.data.statistics import Statistics, Tensor
+from bifax.errors import InputError
 from bifax.inference.runtime import variates
 from bifax.inference.runtime.kernel import Footprint, Sites
 from bifax.inference.runtime.settings import Result, Settings
 from bifax.inference.samplers.gibbs import Gibbs, blocks_of
 from bifax.inference.samplers.methods import Methods
 from bifax.inference.steps import missing, perturbations, scores
+from bifax.inference.steps.noise import slice_sample
 from bifax.inference.steps.state import GibbsState, Problem, Sweep
 from bifax.inference.steps.sweep import draw_loadings, draw_noise, draw_priors, draw_scores, move_ridges, rotate
 from bifax.models import linalg
 from bifax.models.pfa import ALPHA_PRIOR, FACTOR_VARIANCE_PRIOR, PFA
+from bifax.models.prior_forms import Form
 
 #: Sweeps between fresh inversions of Q_s, which clear the rounding of the rank-one updates.
 REFRESH = 25
@@ -110,7 +113,8 @@ def draw_perturbations(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     # The power of |det Q_s| in the likelihood is the number of rows, less one for the mean.
     draw = jax.vmap(perturbations.draw_rows)
     matrices, inverses = draw(keys[1:], matrices, inverses, means, variances, stats.dof[bases.others])
-    sweep = sweep.with_problem(stats=perturbed(matrices))
+    determinants = jax.lax.map(jnp.linalg.slogdet, matrices)[1]  # not batched: see linalg.py
+    sweep = sweep.with_problem(stats=perturbed(matrices)).noting(log_jacobian=stats.dof[bases.others] @ determinants)
     if turning:
         matrices, inverses = matrices @ basis.mT, inverses @ basis.mT
     return sweep.with_own(matrices=matrices, inverses=inverses)
@@ -128,10 +132,18 @@ def draw_alpha(key: Key[Array, ""], sweep: Sweep) -> Sweep:
 
 def draw_factor_variances(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     """V, given Phi V^1/2."""
-    shared, (shape, rate) = sweep.factors.shared, FACTOR_VARIANCE_PRIOR
-    squares = (sweep.precisions.shared * shared**2).sum(1) * sweep.state.own.factor_variance
-    gammas = variates.gamma(key, shape + shared.shape[1] / 2, squares.shape)
-    return sweep.with_own(factor_variance=(rate + squares / 2) / gammas)
+    shared, (shape, rate), variance = sweep.factors.shared, FACTOR_VARIANCE_PRIOR, sweep.state.own.factor_variance
+    prior = sweep.priors.shared.times(variance[:, None] ** -0.5)
+    shapes = shape + prior.counts / 2
+    if prior.mean is None:
+        return sweep.with_own(
+            factor_variance=(rate + prior.squares(shared) / 2) / variates.gamma(key, shapes, shapes.shape)
+        )
+
+    def log_density(x: Float[Array, " factor"]) -> Float[Array, " factor"]:
+        return -shapes * x - rate * jnp.exp(-x) - prior.squares(shared * jnp.exp(-x / 2)[:, None]) / 2
+
+    return sweep.with_own(factor_variance=jnp.exp(slice_sample(key, log_density, jnp.log(variance), 5 * shapes**-0.5)))
 
 
 STEPS = (
@@ -233,6 +245,11 @@ class PFAGibbs(Gibbs):
 def build(model: PFA, data: Prepared, accelerated: bool = False) -> PFAGibbs:
     """The sampler of a resolved model."""
     blocks = blocks_of(model, data, accelerated, shared=model.prior, tied_noise=True)
+    form = blocks.shared.form if blocks.shared else Form()
+    if form.zeros and form.mean is not None and form.scale is not None and form.mean[form.scale == 0].any():
+        raise InputError(
+            "PFA scales each factor by a variance of its own, so a prior can fix its loadings only at zero."
+        )
     return PFAGibbs(blocks, STEPS, data.names.index(str(model.reference)), model.alpha)
 
 

@@ -7,6 +7,8 @@ from jaxtyping import Bool
 
 from bifax.data.prepare import Prepared
 from bifax.inference.runtime.kernel import Arrays, Footprint, Kernel, Sites, State
+from bifax.inference.steps.prior_step import Axes
+from bifax.models.prior_forms import Form
 
 
 class Parameterisation(Protocol[State, Arrays]):
@@ -41,6 +43,14 @@ class Sampler(Kernel[State, Arrays], Parameterisation[State, Arrays], Protocol[S
     def suited(self, data: Prepared) -> Self:
         """The sampler without the moves that do not pay on data of this size."""
         return self
+
+    def forms(self) -> dict[str, tuple[Form, int]]:
+        """The form of the prior of the "shared" and the "specific" block, each with its number of columns."""
+        return {}
+
+    def axes(self) -> dict[str, Axes]:
+        """Names for the axes of the priors' recorded sites. Those of a specific prior lack their first, the study."""
+        return {}
 
     def own_columns(self) -> Bool[np.ndarray, "study own"] | None:
         """Which columns of the recorded `specific_loadings` each study has. None means all."""

@@ -16,12 +16,13 @@ from bifax.data import size_rules
 from bifax.data.prepare import Prepared
 from bifax.data.rotations import sparsest
 from bifax.data.statistics import Tensor
+from bifax.inference.optimize.starts.orientation import NEAR_ZERO
 from bifax.inference.runtime.kernel import Footprint, Sites
 from bifax.inference.samplers import stack
 from bifax.inference.samplers.gibbs import Gibbs, blocks_of
 from bifax.inference.samplers.methods import Methods
 from bifax.inference.steps import ridges
-from bifax.inference.steps.hmc import HMCInfo, Tuning, hmc_step, initial_tuning
+from bifax.inference.steps.hmc import Tuning, hmc_step, initial_tuning
 from bifax.inference.steps.scores import ScoreMoments
 from bifax.inference.steps.shrinkage import DirichletLaplaceStep
 from bifax.inference.steps.state import GibbsState, Problem, Sweep
@@ -76,11 +77,13 @@ def move_subspace_ridges(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     extra = matrices.reshape(-1, width)
     gram = sweep.note("shared_gram", "combine_scores") + extra.T @ extra / sweep.problem.own**2
     rows = jnp.full(width, sweep.stats.dof.sum() + len(extra))
-    # Columns of the identity, with no prior, record the transformation.
+    # Columns of the identity, with no prior and all free, record the transformation.
     tracked = jnp.hstack([sweep.factors.shared, jnp.eye(width)])
-    precision = jnp.pad(sweep.precisions.shared, ((0, 0), (0, width)))
-    tracked, gram = ridges.shear(keys[0], tracked, precision, gram, jnp.ones(gram.shape, bool))
-    tracked *= ridges.draw_scales(keys[1], (precision * tracked**2).sum(1), jnp.diag(gram), rows, size)[:, None]
+    prior = sweep.priors.shared
+    padded = jax.tree.map(lambda part: jnp.pad(part, ((0, 0), (0, width)), constant_values=part.dtype == bool), prior)
+    tracked, gram = ridges.shear(keys[0], tracked, padded, gram, jnp.ones(gram.shape, bool))
+    squares, rows = prior.squares(tracked[:, :size]), ridges.scalable(prior, rows)
+    tracked *= ridges.draw_scales(keys[1], squares, jnp.diag(gram), rows, prior.counts)[:, None]
     extra = jnp.linalg.solve(tracked[:, size:].T, extra.T).T
     return sweep.with_factors(shared=tracked[:, :size]).with_own(matrices=extra.reshape(matrices.shape))
 
@@ -106,8 +109,8 @@ class SUFAGibbs(Gibbs):
     scale: float = field(default=1.0, compare=False)  # it reaches the sweep as data
 
     @property
-    def statistics(self) -> tuple[str, ...]:
-        return HMCInfo._fields
+    def uses_hmc(self) -> bool:
+        return True
 
     @property
     def _shape(self) -> tuple[int, int, int]:
@@ -124,7 +127,7 @@ class SUFAGibbs(Gibbs):
         factors = self.start(problem._replace(active=problem.active[:, : self.blocks.width]), data, rng, thorough=False)
         if isinstance(self.blocks.shared, DirichletLaplaceStep):  # its posterior is near the sparsest rotation
             strong = factors.shared[: len(data.spectrum.pooled.loadings)]
-            strong[:] = sparsest(strong.T, 0.005, rng).T @ strong if len(strong) > 1 else strong
+            strong[:] = sparsest(strong.T, NEAR_ZERO, rng).T @ strong if len(strong) > 1 else strong
         matrices = 0.1 * rng.standard_normal(self._shape)
         return self.state_at(factors, problem)._replace(own=Subspaces(matrices, initial_tuning(matrices.size)))
 

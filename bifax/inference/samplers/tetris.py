@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import combinations
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from bifax.data.statistics import Statistics, total_dof
 from bifax.errors import InputError
 from bifax.inference.optimize import consensus
 from bifax.inference.optimize.starts.blocks import padded
+from bifax.inference.optimize.starts.orientation import oriented
 from bifax.inference.optimize.starts.patterns import find_pattern, fit_pattern, with_candidates
 from bifax.inference.optimize.starts.sparse import settle, turned_sparse
 from bifax.inference.optimize.starts.structure import Landscape, Structure
@@ -28,21 +30,13 @@ from bifax.inference.steps import sharing as moves
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.state import GibbsState, Problem, Sweep
 from bifax.inference.steps.sweep import draw_loadings, draw_noise, draw_priors, draw_scores, fill_gaps, move_ridges
+from bifax.models.prior_forms import Form
 from bifax.models.sizes import capacity
 from bifax.models.tetris import Tetris
 
 JUMPS = ("births", "deaths", "splits", "merges")
 #: A factor counts when it is this many times stronger than the weakest that could be detected.
 NEGLIGIBLE = 3.3
-
-
-def _factors(structure: Structure, width: int, rng: np.random.Generator) -> Factors:
-    studies, variables = structure.noise.shape
-    return Factors(
-        padded(structure.loadings, width, structure.noise.min(0), rng),
-        np.zeros((studies, 0, variables)),
-        structure.noise,
-    )
 
 
 def use_sharing(key: Key[Array, ""], sweep: Sweep) -> Sweep:
@@ -57,7 +51,7 @@ def _given(sweep: Sweep) -> tuple[moves.Columns, Statistics, Float[Array, "study
 
 def jump(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     """A birth, death, split or merge of columns, with the scores integrated out."""
-    columns, accepted = moves.jump(key, *_given(sweep), sweep.precisions.shared, sweep.problem.own)
+    columns, accepted = moves.jump(key, *_given(sweep), sweep.priors.shared.precision, sweep.problem.own)
     sweep = sweep.with_state(own=columns.sharing.T).with_factors(shared=columns.loadings)
     return use_sharing(key, sweep).reporting(**dict(zip(JUMPS, accepted, strict=True)))
 
@@ -85,6 +79,23 @@ STEPS = (
 class _OneBlock(Gibbs):
     """Tetris's program calls its one block `loadings`, of which the standard sites are parts."""
 
+    @property
+    def symmetry(self) -> dict[str, Any] | None:
+        """That of the prior."""
+        return self.forms()["shared"][0].symmetry(self.blocks.width)
+
+    @property
+    def identified(self) -> bool:
+        """Whether the prior says which factor is which. The search for a pattern would then be of no use."""
+        return bool(self.symmetry and self.symmetry["identified"])
+
+    def _factors(self, structure: Structure, rng: np.random.Generator) -> Factors:
+        loadings, (studies, variables) = structure.loadings.copy(), structure.noise.shape
+        for group in structure.groups():
+            loadings[group] = oriented(loadings[group], self.forms()["shared"][0]._replace(mean=None, scale=None), rng)
+        shared = padded(loadings, self.blocks.width, structure.noise.min(0), rng)
+        return Factors(shared, np.zeros((studies, 0, variables)), structure.noise)
+
     def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
         return super().from_sites({**sites, "shared_loadings": sites["loadings"]}, problem)
 
@@ -109,9 +120,11 @@ class FixedTetris(_OneBlock):
         return footprint._replace(draw=footprint.draw + problem.stats.measured.size * partial)
 
     def start(self, problem: Problem, data: Prepared, rng: np.random.Generator, thorough: bool = True) -> Factors:
+        if self.identified or not self.forms()["shared"][0].signed:
+            return super().start(problem._replace(active=np.ones_like(problem.active)), data, rng, thorough)
         landscape, width = Landscape(problem.stats), self.blocks.width
         structure = fit_pattern(landscape, find_pattern(landscape, data, 2 * width, rng), self.sharing.T)
-        return _factors(settle(landscape, structure) if data.spectrum.fades else turned_sparse(structure), width, rng)
+        return self._factors(settle(landscape, structure) if data.spectrum.fades else turned_sparse(structure), rng)
 
 
 @dataclass(frozen=True)
@@ -122,7 +135,7 @@ class TetrisGibbs(_OneBlock):
 
     @property
     def statistics(self) -> tuple[str, ...]:
-        return (*super().statistics, *JUMPS)
+        return (*super().statistics, *JUMPS * (jump in self.steps))
 
     def arrange(self, data: Prepared) -> Problem:
         return super().arrange(data)._replace(own=np.array(self.column_prior))
@@ -131,11 +144,13 @@ class TetrisGibbs(_OneBlock):
         return Footprint(2 * problem.active.size, 2 * super().footprint(problem).working)
 
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
+        if self.identified:
+            return super().init(problem, data, rng)._replace(own=np.ones(problem.active.shape))
         landscape, width = Landscape(problem.stats), self.blocks.width
         found = with_candidates(landscape, find_pattern(landscape, data, width, rng), width)
         structure = found.subset(np.argsort(-(found.loadings**2).sum(1)))  # the MGPS expects the strong factors first
         sharing = np.pad(1.0 * structure.pattern.T, ((0, 0), (0, width - len(structure.pattern))))
-        return self.state_at(_factors(turned_sparse(structure), width, rng), problem)._replace(own=sharing)
+        return self.state_at(self._factors(turned_sparse(structure), rng), problem)._replace(own=sharing)
 
     def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
         return super().from_sites(sites, problem)._replace(own=jnp.asarray(sites["sharing"], float))
@@ -162,11 +177,12 @@ class TetrisGibbs(_OneBlock):
         return {"sharing": sharing, "strength": strength / (NEGLIGIBLE * jnp.sqrt(loadings.shape[1] / rows[:, 0]))}
 
 
-def build(model: Tetris, data: Prepared, accelerated: bool = False) -> Gibbs:
+def build(model: Tetris, data: Prepared, accelerated: bool = False) -> _OneBlock:
     """The sampler of a resolved model."""
     blocks = blocks_of(model, data, accelerated, shared=model.prior)
     if model.sharing is None:
-        return TetrisGibbs(blocks, STEPS, model.column_prior)
+        sampler, form = TetrisGibbs(blocks, STEPS, model.column_prior), blocks.shared.form if blocks.shared else Form()
+        return sampler.without(jump) if form.zeros or form.mean is not None else sampler  # it proposes free loadings
     return FixedTetris(blocks, bmsfa.STEPS, np.array(model.sharing))
 
 
@@ -189,14 +205,14 @@ class TetrisMethods(Methods[Tetris]):
             raise InputError(
                 f"Tetris's sharing matrix is discrete, so method={settings.method!r} needs Tetris(sharing=...)."
             )
-        first = sample(build(model, data, settings.accelerated), data, settings, 0, "Tetris: sharing")
-        draws = (first.draws["sharing"] > 0) & (first.draws["strength"] > 1)[:, :, None]
-        chosen = consensus.choose(draws.reshape(-1, *draws.shape[2:]))
-        pairs = combinations([consensus.choose(chain) for chain in draws], 2)
-        facts = {
-            "factors_chosen": chosen.shape[1],
-            "chain_pattern_distance": max((consensus.matched(*pair)[1] for pair in pairs), default=0),
-        }
+        sampler = build(model, data, settings.accelerated)
+        first, named = sample(sampler, data, settings, 0, "Tetris: sharing"), sampler.identified
+        draws = (first.draws["sharing"] > 0) & ((first.draws["strength"] > 1) | named)[:, :, None]
+        choose = consensus.majority if named else consensus.choose
+        chosen, pairs = choose(draws.reshape(-1, *draws.shape[2:])), combinations(map(choose, draws), 2)
+        distances = (int((a != b).sum()) if named else consensus.matched(a, b)[1] for a, b in pairs)
+        facts = {"factors_chosen": chosen.shape[1], "chain_pattern_distance": max(distances, default=0)}
+        facts |= {"named_factors": True} if named else {}
         return _fixed(model, chosen, replace(first, draws={"sharing": draws}, facts=first.facts | facts), data)
 
     def revised(self, choice: Choice, unsupported: Bool[np.ndarray, " specific"], data: Prepared) -> Choice | None:
@@ -209,7 +225,8 @@ class TetrisMethods(Methods[Tetris]):
         facts = choice.search.facts | {
             "made_shared": choice.search.facts.get("made_shared", 0) + int(unsupported.sum())
         }
-        return _fixed(choice.model, consensus.canonical(sharing)[:, spare:], replace(choice.search, facts=facts), data)
+        sharing = sharing if "named_factors" in facts else consensus.canonical(sharing)[:, spare:]
+        return _fixed(choice.model, sharing, replace(choice.search, facts=facts), data)
 
     def complete(self, choice: Choice, data: Prepared, settings: Settings) -> Result:
         if (search := choice.search) is None:
@@ -222,7 +239,11 @@ class TetrisMethods(Methods[Tetris]):
             for name in ("sampling_seconds", "compile_seconds"):
                 result.facts[name] += search.facts[name]
         chosen = np.array(choice.model.sharing)[:, : search.facts["factors_chosen"]]
-        probability = consensus.entry_probabilities(draws.reshape(-1, *draws.shape[2:]), chosen)
+        if "named_factors" in search.facts:  # in the order of the output, where the shared factors come first
+            order = np.argsort(~chosen.all(0), kind="stable")
+            chosen, probability = chosen[:, order], draws.mean((0, 1))[:, order]
+        else:
+            probability = consensus.entry_probabilities(draws.reshape(-1, *draws.shape[2:]), chosen)
         result.groups["sharing_search"] = {
             "sharing": (("chain", "draw", "study", "column"), draws),
             "chosen": (("study", "factor"), chosen),
@@ -243,7 +264,14 @@ class TetrisMethods(Methods[Tetris]):
             result.draws["specific_loadings"] = np.multiply(
                 loadings[:, :, None][..., ~common], result.allowed[:, None], order="C"
             )
-        result.facts["linked"] = True
+        if symmetry := result.facts.get("symmetry", {}).get("shared"):
+            result.facts["symmetry"] = {
+                block: symmetry | {name: np.array(symmetry[name])[columns].tolist() for name in ("groups", "moves")}
+                for block, columns in (("shared", common), ("specific", ~common))
+            }
+        for name in result.turning:  # they belong to the one block, which the output splits in two
+            result.dims[name] = tuple(None if dim == "shared_factor" else dim for dim in result.dims[name])
+        result.facts["linked"], result.turning = True, {}
         return result
 
 

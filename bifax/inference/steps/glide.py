@@ -21,6 +21,7 @@ from bifax.inference.runtime import variates
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.loadings import total
 from bifax.inference.steps.noise import NoiseStep
+from bifax.inference.steps.prior_step import Gaussian
 from bifax.models.linalg import inverse_root
 
 #: The ridge of millions of rows is longer, but a sweep should not take more than milliseconds.
@@ -46,14 +47,14 @@ class Tuning(NamedTuple):
 
 
 class Target(NamedTuple):
-    """What a trajectory holds fixed: each study's cross-product C, and the prior precision of every loading."""
+    """What a trajectory holds fixed: each study's cross-product C, and the prior of each block."""
 
     cross: Float[Array, "study variable variable"]
     dof: Float[Array, "study 1"]
     measured: Float[Array, "study variable"]
     active: Float[Array, "study factor"]
-    shared_precision: Float[Array, "shared variable"]
-    specific_precision: Float[Array, "study own variable"]
+    shared: Gaussian
+    specific: Gaussian
 
 
 def initial_tuning(variables: int) -> Tuning:
@@ -109,7 +110,7 @@ def log_density(position: Factors, target: Target, noise: NoiseStep) -> Float[Ar
     value = (target.dof * jnp.log(jnp.diagonal(root, axis1=1, axis2=2))).sum()
     value -= (target.dof * target.measured * jnp.log(deviations)).sum()
     value += (((explained @ target.cross) * explained).sum() - jnp.einsum("spp,sp->", target.cross, weights)) / 2
-    value -= ((target.shared_precision * shared**2).sum() + (target.specific_precision * specific**2).sum()) / 2
+    value -= (target.shared.squares(shared).sum() + target.specific.squares(specific).sum()) / 2
     return value + (noise.log_prior(deviations**2) + jnp.log(deviations)).sum()
 
 
@@ -123,8 +124,8 @@ def slopes(position: Factors, target: Target, noise: NoiseStep) -> Factors:
     slope = (h - (h @ g.mT) @ loadings) * weights[:, None] - target.dof[..., None] * g
     spread = squares * weights - target.dof * target.measured - total((loadings * slope + weighted * h).swapaxes(0, 1))
     return Factors(
-        total(slope[:, : len(shared)]) - target.shared_precision * shared,
-        slope[:, len(shared) :] - target.specific_precision * specific,
+        total(slope[:, : len(shared)]) - target.shared.precision * target.shared.departure(shared),
+        slope[:, len(shared) :] - target.specific.precision * target.specific.departure(specific),
         ((total(spread) if noise.tied else spread) + 1 + 2 * noise.log_slope(deviations**2)) / deviations,
     )
 
@@ -134,15 +135,15 @@ def _mass(target: Target, tied: bool) -> Factors:
 
     It is estimated from the data and not from the position, which keeps the transition exact.
     """
-    size, width, dof = target.cross.shape[1], len(target.shared_precision), target.dof
+    size, width, dof = target.cross.shape[1], len(target.shared.precision), target.dof
     variances = jnp.diagonal(target.cross, axis1=1, axis2=2) / dof + 1 - target.measured + 1e-6
     borrowed = size**2 / (dof + size)  # uncorrelated rows, which a small study needs to be invertible
     root = inverse_root(target.cross + jnp.eye(size) * (borrowed * variances)[:, None])
     information = dof * (dof + borrowed) * (root**2).sum(1) * target.measured
     noise = information.sum(0, keepdims=True) if tied else information
     return Factors(
-        target.shared_precision + target.active[:, :width].T @ information,
-        target.specific_precision + target.active[:, width:, None] * information[:, None],
+        target.shared.precision + target.active[:, :width].T @ information,
+        target.specific.precision + target.active[:, width:, None] * information[:, None],
         jnp.where(noise > 0, noise, 1e12),  # the Gibbs step draws an unmeasured variable's noise outright
     )
 
@@ -153,13 +154,16 @@ def _transition(
     density: Callable[[Factors], Float[Array, ""]],
     gradient: Callable[[Factors], Factors],
     mass: Factors,
+    free: Factors,
     step: Float[Array, ""],
     leapfrogs: Int[Array, ""],
 ) -> tuple[Factors, Float[Array, ""]]:
-    """HMC with a diagonal mass. Returns the new position, and the probability that it was accepted with."""
+    """HMC on the free entries, with a diagonal mass. Returns the new position, and its chance of acceptance."""
     accept_key, *keys = jax.random.split(key, 4)
-    speed = jax.tree.map(lambda key, m: variates.normal(key, m.shape) * jax.lax.rsqrt(m), Factors(*keys), mass)
-    kicks = jax.tree.map(lambda m: step / m, mass)
+    speed = jax.tree.map(
+        lambda key, m, f: f * variates.normal(key, m.shape) * jax.lax.rsqrt(m), Factors(*keys), mass, free
+    )
+    kicks = jax.tree.map(lambda m, f: f * step / m, mass, free)
 
     def drift(position: Factors, speed: Factors, share: float) -> Factors:
         return jax.tree.map(lambda x, v: x + share * step * v, position, speed)
@@ -184,7 +188,7 @@ def glide(
     factors: Factors,
     stats: Statistics,
     active: Float[Array, "study factor"],
-    precisions: tuple[Float[Array, "shared variable"], Float[Array, "study own variable"]],
+    priors: tuple[Gaussian, Gaussian],
     noise: NoiseStep,
     tuning: Tuning,
     adapting: Bool[Array, ""],
@@ -193,13 +197,14 @@ def glide(
     choice_key, jitter_key, move_key = jax.random.split(key, 3)
 
     def move(_: Array, carry: tuple[Factors, Tuning]) -> tuple[Factors, Tuning]:
-        target = Target(stats.root.mT @ stats.root, stats.dof[:, None], stats.measured, active, *precisions)
+        target = Target(stats.root.mT @ stats.root, stats.dof[:, None], stats.measured, active, *priors)
         position, chance = _transition(
             move_key,
             factors._replace(noise_variance=jnp.sqrt(factors.noise_variance)),
             lambda position: log_density(position, target, noise),
             lambda position: slopes(position, target, noise),
             _mass(target, noise.tied),
+            Factors._make([*(1.0 if prior.free is None else prior.free for prior in priors), 1.0]),
             jnp.exp(tuning.log_step) * (0.6 + 0.4 * variates.uniform(jitter_key)),  # a fixed length can resonate
             jnp.minimum(jnp.ceil(jnp.sqrt(stats.dof.sum()) / 2), MOST_LEAPFROGS).astype(jnp.int32),
         )

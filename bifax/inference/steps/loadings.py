@@ -6,8 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Key
 
+from bifax.inference.runtime import variates
+from bifax.inference.steps.prior_step import Gaussian, Mixture
 from bifax.inference.steps.scores import ScoreMoments
 
 
@@ -41,6 +43,13 @@ def regression(
     return Regression(moments.gram[:, block, block], weights, total(cross * weights[:, None]))
 
 
+def _by_column(problem: Regression) -> tuple[Float[Array, "factor variable"], Callable[[Array, Array], Array]]:
+    """The likelihood's precision of each loading, and its linear term for one factor given all the loadings."""
+    precision = jnp.diagonal(problem.gram, axis1=1, axis2=2).T @ problem.weights
+    coupling = (problem.gram * (1 - jnp.eye(len(precision)))).swapaxes(0, 1)
+    return precision, lambda h, loadings: problem.linear[h] - total((coupling[h] @ loadings) * problem.weights)
+
+
 def sweep_columns(
     problem: Regression,
     loadings: Float[Array, "factor variable"],
@@ -48,12 +57,11 @@ def sweep_columns(
     choose: Callable[[Int[Array, ""], Float[Array, " variable"], Float[Array, " variable"]], Float[Array, " variable"]],
 ) -> Float[Array, "factor variable"]:
     """Update one factor at a time, for all variables at once, by `choose(factor, precision, linear term)`."""
-    precision = prior_precision + jnp.diagonal(problem.gram, axis1=1, axis2=2).T @ problem.weights
-    coupling = (problem.gram * (1 - jnp.eye(len(loadings)))).swapaxes(0, 1)
+    precision, linear = _by_column(problem)
+    precision += prior_precision
 
     def update(h: Array, loadings: Array) -> Array:
-        linear = problem.linear[h] - total((coupling[h] @ loadings) * problem.weights)
-        return loadings.at[h].set(choose(h, precision[h], linear))
+        return loadings.at[h].set(choose(h, precision[h], linear(h, loadings)))
 
     return jax.lax.fori_loop(0, len(loadings), update, loadings)
 
@@ -82,20 +90,72 @@ def update_loadings(
     return solve_triangular(factor, whitened, lower=True, trans="T")[..., 0].T
 
 
-def update_each_study(
-    moments: ScoreMoments,
-    weights: Float[Array, "study variable"],
-    shared: Float[Array, "shared variable"],
-    specific: Float[Array, "study own variable"],
-    prior_precision: Float[Array, "study own variable"],
-    normals: Float[Array, "study own variable"],
-    batched: bool = False,
-) -> Float[Array, "study own variable"]:
-    """`update_loadings` for the block that each study has to itself."""
+def own_regressions(
+    moments: ScoreMoments, weights: Float[Array, "study variable"], shared: Float[Array, "shared variable"]
+) -> Regression:
+    """A regression for the block that each study has to itself, stacked along a first axis."""
 
-    def update(moments: ScoreMoments, weights: Array, *block: Array) -> Array:
-        alone = ScoreMoments(moments.gram[None], moments.cross[None])
-        problem = regression(alone, weights[None], slice(len(shared), None), slice(len(shared)), shared[None])
-        return update_loadings(problem, block[0], block[1], block[2], batched)
+    def alone(moments: ScoreMoments, weights: Array) -> Regression:
+        one = ScoreMoments(moments.gram[None], moments.cross[None])
+        return regression(one, weights[None], slice(len(shared), None), slice(len(shared)), shared[None])
 
-    return jax.vmap(update)(moments, weights, specific, prior_precision, normals)
+    return jax.vmap(alone)(moments, weights)
+
+
+def _draw_switched(
+    key: Key[Array, ""], problem: Regression, loadings: Array, mixture: Mixture, normals: Array
+) -> tuple[Float[Array, "factor variable"], Int[Array, "factor variable"]]:
+    """Choose each loading's option with that loading integrated out, and then draw it.
+
+    With the likelihood exp(b w - d w^2 / 2), an option of mean m and precision t has the log weight
+    b m - d m^2 / 2 + (b - d m)^2 v / 2 + log(1 - d v) / 2, where v = 1 / (d + t), and v = 0 if the loading is fixed.
+    """
+    (data, linear), (prior, mean, free) = _by_column(problem), mixture.options
+    variance = 1 / (data + prior) if free is None else free / (data + prior)
+    shrinkage = prior / (data + prior) if free is None else jnp.where(free, prior / (data + prior), 1.0)
+    mean = jnp.zeros_like(prior) if mean is None else mean
+    exponentials = variates.exponential(key, prior.shape)  # minus their logarithm is Gumbel, which picks by weight
+    constant = mixture.log_weights + jnp.log(jnp.sqrt(shrinkage) / exponentials) - data * mean**2 / 2
+
+    def update(h: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        b = linear(h, carry[0])
+        pull = b - data[h] * mean[:, h]
+        weights = constant[:, h] + b * mean[:, h] + pull**2 * variance[:, h] / 2
+        values = mean[:, h] + pull * variance[:, h] + normals[h] * jnp.sqrt(variance[:, h])
+        best, value, chosen = weights[0], values[0], jnp.zeros(len(b), jnp.int32)
+        for option in range(1, len(prior)):  # unrolled, so that it all fuses
+            better = weights[option] > best
+            best, value = jnp.maximum(best, weights[option]), jnp.where(better, values[option], value)
+            chosen = jnp.where(better, option, chosen)
+        return carry[0].at[h].set(value), carry[1].at[h].set(chosen)
+
+    return jax.lax.fori_loop(0, len(loadings), update, (loadings, jnp.zeros(loadings.shape, jnp.int32)))
+
+
+def draw_block(
+    key: Key[Array, ""],
+    problem: Regression,
+    loadings: Float[Array, "factor variable"],
+    prior: Gaussian,
+    mixture: Mixture | None,
+    batched: bool,
+) -> tuple[Float[Array, "factor variable"], Gaussian, Int[Array, "factor variable"] | None]:
+    """Draw one block. Also returns its prior as it now stands, and the option that each loading of a mixture chose."""
+    normals = variates.normal(key, loadings.shape)
+    if mixture is not None:
+        loadings, chosen = _draw_switched(jax.random.fold_in(key, 1), problem, loadings, mixture, normals)
+        return (
+            loadings,
+            jax.tree.map(lambda part: jnp.take_along_axis(part, chosen[None], 0)[0], mixture.options),
+            chosen,
+        )
+    if prior.mean is not None:
+        problem = problem._replace(linear=problem.linear + prior.precision * prior.mean)
+    if (free := prior.free) is None:
+        return update_loadings(problem, loadings, prior.precision, normals, batched), prior, None
+    fixed = jnp.zeros_like(loadings) if prior.mean is None else prior.mean
+
+    def draw(h: Array, precision: Array, linear: Array) -> Array:
+        return jnp.where(free[h], (linear + normals[h] * jnp.sqrt(precision)) / precision, fixed[h])
+
+    return sweep_columns(problem, loadings, prior.precision, draw), prior, None

@@ -1,18 +1,28 @@
 """The noise variances given the scores and the loadings."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Key
 
-from bifax.data.statistics import Statistics
+from bifax.data.prepare import Prepared
+from bifax.data.statistics import Statistics, Tensor
 from bifax.inference.runtime import variates
+from bifax.inference.runtime.tracing import Traced, tracing
+from bifax.inference.steps.hmc import HMCInfo
 from bifax.inference.steps.scores import ScoreMoments
+from bifax.inference.steps.user_sites import SiteState, UserSites
 from bifax.models.base import Model
+from bifax.models.noise import bounds, unwrapped
+from bifax.models.prior_forms import check_noise_function
+
+#: A function's variances have no step but HMC, which then needs longer paths than for a few scales.
+LEAPFROGS = 8
 
 
 @dataclass(frozen=True)
@@ -20,34 +30,73 @@ class NoiseStep:
     """Draws noise variances: conjugately for an inverse gamma prior, by slice sampling for any other.
 
     Attributes:
-        family: The prior's class, or the distribution itself if it is not one of the usual two.
+        family: The prior's class, or the distribution itself if it is not one of the usual two. None for a function.
         parameters: The arguments of the class. Plain numbers let equal models share compiled code.
         tied: Whether all studies have the same variances.
+        sites: The latent sites of a prior that is a function.
+        typical: The distribution that such a function typically returns, which bounds the start.
     """
 
     family: Any
-    parameters: tuple[float, ...]
+    parameters: tuple[Tensor, ...]
     tied: bool
+    sites: UserSites | None = None
+    typical: dist.Distribution | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, model: Model, tied: bool) -> "NoiseStep":
+    def of(cls, model: Model, data: Prepared, tied: bool) -> "NoiseStep":
         """The step for a model's noise prior."""
-        prior = model.noise
+        prior, shape = model.noise_for(data, tied), data.shape[tied:]
+        if isinstance(prior, dist.Distribution):
+            return cls(None, (), tied).under(prior, lambda x: np.asarray(x, float) if np.ndim(x) else float(x))
+        with tracing:
+            returned = check_noise_function(prior, shape)
+        typical = returned if isinstance(returned, dist.Distribution) else None
+        return cls(None, (), tied, UserSites(Traced(prior, "noise", shape), "noise", shape), typical)
+
+    def under(self, prior: dist.Distribution, convert: Callable[[Tensor], Tensor] = jnp.asarray) -> "NoiseStep":
+        """The step for this distribution."""
+        prior = unwrapped(prior)
         names = {dist.InverseGamma: ("concentration", "rate"), dist.LogNormal: ("loc", "scale")}.get(type(prior))
         if names is None:
-            return cls(prior, (), tied)
-        return cls(type(prior), tuple(float(getattr(prior, name)) for name in names), tied)
+            return NoiseStep(prior, (), self.tied)
+        return NoiseStep(type(prior), tuple(convert(getattr(prior, name)) for name in names), self.tied)
 
     @property
     def prior(self) -> dist.Distribution:
-        """The prior of one variance."""
+        """The prior of each variance."""
         return self.family(*self.parameters) if self.parameters else self.family
 
     def feasible(self, noise_variance: Float[np.ndarray, "study variable"]) -> Float[np.ndarray, "study variable"]:
         """Move starting values inside the prior's support."""
-        low, high = (float(getattr(self.prior.support, f"{end}_bound", np.inf)) for end in ("lower", "upper"))
-        margin = 1e-3 * (high - low if np.isfinite(high) else low)
+        if (prior := self.typical if self.sites else self.prior) is None:
+            return noise_variance
+        low, high = (np.asarray(end, float) for end in bounds(prior))
+        margin = 1e-3 * np.where(np.isfinite(high), high - low, low)
         return np.clip(noise_variance, low + margin, high - margin)
+
+    def draw_with_sites(
+        self,
+        key: Key[Array, ""],
+        state: SiteState,
+        noise_variance: Float[Array, "#study variable"],
+        evidence: tuple[Float[Array, "#study variable"], Float[Array, "#study variable"]],
+        adapting: Bool[Array, ""],
+    ) -> tuple[SiteState, Float[Array, "#study variable"], HMCInfo | None]:
+        """Update a function's sites, and then the variances unless they follow from those."""
+        assert self.sites is not None
+        (counts, squares), keys = evidence, jax.random.split(key)
+
+        def likelihood(returned: Any) -> Float[Array, ""]:
+            if isinstance(returned, dist.Distribution):
+                return self.under(returned).log_prior(noise_variance).sum()
+            return -(counts * jnp.log(returned) + squares / returned).sum() / 2
+
+        state, info = self.sites.update(keys[0], state, likelihood, adapting, LEAPFROGS)
+        returned = self.sites.run(self.sites.sites(state))[0]
+        if isinstance(returned, dist.Distribution):
+            return state, self.under(returned).draw(keys[1], noise_variance, counts, squares), info
+        return state, jnp.broadcast_to(jnp.asarray(returned, noise_variance.dtype), noise_variance.shape), info
 
     def evidence(
         self, stats: Statistics, moments: ScoreMoments, loadings: Float[Array, "study factor variable"]
@@ -76,7 +125,7 @@ class NoiseStep:
         def log_density(x: Array) -> Array:
             return self.log_prior(jnp.exp(x)) + x - (counts * x + squares * jnp.exp(-x)) / 2
 
-        return jnp.exp(_slice(key, log_density, jnp.log(noise_variance), 10 * jnp.sqrt(2 / (counts + 2))))
+        return jnp.exp(slice_sample(key, log_density, jnp.log(noise_variance), 10 * jnp.sqrt(2 / (counts + 2))))
 
     def log_prior(self, noise_variance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The prior's log density, and minus infinity outside its support."""
@@ -109,7 +158,9 @@ class NoiseStep:
         return jnp.exp(jnp.take_along_axis(trials, objective(trials).argmax(0)[None], 0)[0])
 
 
-def _slice(key: Key[Array, ""], log_density: Any, x: Float[Array, "*shape"], width: Float[Array, "*shape"]) -> Array:
+def slice_sample(
+    key: Key[Array, ""], log_density: Any, x: Float[Array, "*shape"], width: Float[Array, "*shape"]
+) -> Array:
     """Neal's (2003) slice sampler with shrinkage, on many independent coordinates at once."""
     level_key, place_key, loop_key = jax.random.split(key, 3)
     level = log_density(x) - variates.exponential(level_key, x.shape)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Key
 
 from bifax.inference.runtime import variates
+from bifax.inference.steps.prior_step import Gaussian
 from bifax.models.linalg import inverse_root
 
 SHEAR_BUDGET = 4_000_000
@@ -24,12 +25,13 @@ def draw_scales(
     prior_squares: Float[Array, " factor"],
     score_squares: Float[Array, " factor"],
     rows: Float[Array, " factor"],
-    variables: int,
+    variables: Float[Array, " factor"],
 ) -> Float[Array, " factor"]:
     """Draw a, to multiply a factor's loadings and divide its scores.
 
     `prior_squares` is the sum of the loadings' squares times their prior precisions. The Jacobian is
-    a^(P - rows), so a^2 is generalised inverse Gaussian. An unused factor gets a = 1.
+    a^(P - rows), where P counts the free loadings, so a^2 is generalised inverse Gaussian. A factor with no rows gets
+    a = 1.
     """
     used = (rows > 0) & (prior_squares > 0)
     order = (variables - rows) / 2
@@ -37,10 +39,15 @@ def draw_scales(
     return jnp.where(used, jnp.exp(log_square / 2), 1.0)
 
 
+def scalable(prior: Gaussian, rows: Float[Array, "*block factor"]) -> Float[Array, "*block factor"]:
+    """The rows to give `draw_scales`. A factor with a prior mean gets none, as its scale has another law."""
+    return rows if prior.mean is None else rows * ~prior.mean.any(-1)
+
+
 def shear(
     key: Key[Array, ""],
     loadings: Float[Array, "factor variable"],
-    prior_precision: Float[Array, "target variable"],
+    prior: Gaussian,
     gram: Float[Array, "factor factor"],
     allowed: Bool[Array, "target factor"],
     budget: int = SHEAR_BUDGET,
@@ -62,10 +69,14 @@ def shear(
         i = turn if count == targets else (offset + turn) % targets
         h = first + i
         free = allowed[i] * (1 - identity[h])
-        prior = (loadings * prior_precision[i]) @ loadings.T
-        precision = prior * free * free[:, None] + identity * jnp.where(free, gram[h, h], 1)
+        if prior.free is not None:  # it may gain only factors that are zero wherever it is fixed
+            free *= ((loadings == 0) | prior.free[i]).all(1)
+        weighted = loadings * prior.precision[i]
+        overlap = weighted @ loadings.T
+        pull = overlap[h] if prior.mean is None else overlap[h] - weighted @ prior.mean[i]
+        precision = overlap * free * free[:, None] + identity * jnp.where(free, gram[h, h], 1)
         root = inverse_root(precision)
-        c = (((root * (gram[h] - prior[h])).sum(1) + normals[turn])[:, None] * root).sum(0) * free
+        c = (((root * (gram[h] - pull)).sum(1) + normals[turn])[:, None] * root).sum(0) * free
         c = jnp.where(jnp.isnan(root[0, 0]), 0, c)  # skip a move that rounding has made singular
         half = gram[h] - c * gram[h, h] / 2
         return loadings.at[h].add(c @ loadings), gram - c[:, None] * half - half[:, None] * c

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Key
 
 from bifax.data.statistics import Statistics
 from bifax.inference.runtime import variates
-from bifax.models.likelihood import ScorePosterior, score_posterior
+from bifax.models.likelihood import ScorePosterior, marginal_density, score_posterior
 
 
 class ScoreMoments(NamedTuple):
@@ -37,8 +37,8 @@ def draw_scores(
     stats: Statistics,
     loadings: Float[Array, "study factor variable"],
     noise_variance: Float[Array, "#study variable"],
-) -> tuple[Float[Array, "study factor row"], Float[Array, "study factor factor"]]:
-    """Draw the scores of the root's rows. Also return Z'Z over all rows, the surplus ones included.
+) -> tuple[Float[Array, "study factor row"], Float[Array, "study factor factor"], Float[Array, ""]]:
+    """Draw the scores of the root's rows. Also return Z'Z over all rows, and the log likelihood without the scores.
 
     A surplus row is zero, so its scores are pure posterior noise, and together they add a Wishart term.
     Its root is the R of a QR decomposition of a surplus x factors normal matrix (Bartlett). That has
@@ -46,7 +46,7 @@ def draw_scores(
     """
     normal_key, gamma_key = jax.random.split(key)
     (studies, rows), factors = stats.explicit.shape, loadings.shape[1]
-    posterior = _posteriors(stats, loadings, stats.measured / noise_variance)
+    posterior = _posteriors(stats, loadings, weights := stats.measured / noise_variance)
     normals = variates.normal(normal_key, (studies, factors, rows + (stats.surplus is not None) * factors))
     whitened = posterior.projections + normals[..., :rows] * stats.explicit[:, None]
     if stats.surplus is not None:
@@ -55,7 +55,11 @@ def draw_scores(
         bartlett = jnp.tril(normals[..., rows:], -1) + chi[..., None] * jnp.eye(factors)
         whitened = jnp.concatenate([whitened, bartlett * (left > 0)[:, None]], 2)
     scores = posterior.root.mT @ whitened
-    return scores[..., :rows], scores @ scores.mT
+    return (
+        scores[..., :rows],
+        scores @ scores.mT,
+        jax.vmap(marginal_density)(posterior, stats.squares, stats.dof, weights).sum(),
+    )
 
 
 def draw_moments(
@@ -63,9 +67,10 @@ def draw_moments(
     stats: Statistics,
     loadings: Float[Array, "study factor variable"],
     noise_variance: Float[Array, "#study variable"],
-) -> ScoreMoments:
-    """Draw the scores, and keep only their cross-products."""
-    scores, gram = draw_scores(key, stats, loadings, noise_variance)
+) -> tuple[ScoreMoments, Float[Array, ""]]:
+    """Draw the scores, and keep only their cross-products. Also return that log likelihood."""
+    scores, gram, likelihood = draw_scores(key, stats, loadings, noise_variance)
     if stats.trimmed is None:
-        return ScoreMoments(gram, scores @ stats.root)
-    return ScoreMoments(gram, jnp.stack([scores[s, :, : len(root)] @ root for s, root in enumerate(stats.trimmed)]))
+        return ScoreMoments(gram, scores @ stats.root), likelihood
+    cross = jnp.stack([scores[s, :, : len(root)] @ root for s, root in enumerate(stats.trimmed)])
+    return ScoreMoments(gram, cross), likelihood

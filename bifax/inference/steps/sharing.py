@@ -54,15 +54,10 @@ def flip_entries(
     it (sign -1) changes the log likelihood by -N/2 log d + sign C_kk / (2 d), with d = 1 + sign H_kk. Both
     matrices then follow by rank-one updates.
     """
-    (sharing, loadings), keys = columns, jax.random.split(key, 3)
+    (sharing, loadings), keys = columns, jax.random.split(key)
     members = sharing.sum(1)
     shapes = jnp.stack([prior[0] + members, prior[1] + len(weights) - members])
-    # The logit of a beta variable, by way of Gamma(a) = Gamma(a + 1) U^(1/a), which cannot underflow.
-    logs = (
-        jnp.log(variates.gamma(keys[0], shapes + 1, shapes.shape))
-        - variates.exponential(keys[1], shapes.shape) / shapes
-    )
-    uniforms = variates.uniform(keys[2], sharing.shape)
+    logs, uniforms = variates.log_gamma(keys[0], shapes), variates.uniform(keys[1], sharing.shape)
     thresholds = jnp.log(uniforms) - jnp.log1p(-uniforms) - (logs[0] - logs[1])[:, None]
 
     def flip_study(on: Array, thresholds: Array, root: Array, dof: Array, weights: Array) -> Array:

@@ -13,8 +13,9 @@ from bifax.inference.steps.glide import Tuning
 from bifax.inference.steps.hmc import HMCInfo
 from bifax.inference.steps.missing import Imputation
 from bifax.inference.steps.noise import NoiseStep
+from bifax.inference.steps.prior_step import Gaussian, PriorStep
 from bifax.inference.steps.scores import ScoreMoments
-from bifax.inference.steps.shrinkage import PriorStep
+from bifax.inference.steps.user_sites import SiteState
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class GibbsState(NamedTuple):
         imputation: The filled-in values, if any are missing.
         glide: The tuning of the trajectories, if any are made.
         own: Any further pytree that a model's own steps draw.
+        noise_prior: The sites of a noise prior that is a function.
     """
 
     factors: Factors
@@ -73,13 +75,14 @@ class GibbsState(NamedTuple):
     imputation: Imputation | None
     glide: Tuning | None = None
     own: Any = None
+    noise_prior: SiteState | None = None
 
 
-class Precisions(NamedTuple):
-    """The prior precision of every loading, given the priors' latent variables."""
+class Priors(NamedTuple):
+    """The prior of each block's loadings, given the priors' latent variables."""
 
-    shared: Float[Array, "shared variable"]
-    specific: Float[Array, "study own variable"]
+    shared: Gaussian
+    specific: Gaussian
 
 
 @dataclass(frozen=True)
@@ -115,9 +118,9 @@ class Sweep:
         return self.problem.stats
 
     @property
-    def precisions(self) -> Precisions:
+    def priors(self) -> Priors:
         """What `draw_priors` left."""
-        return self.note("precisions", "draw_priors")
+        return self.note("priors", "draw_priors")
 
     @property
     def moments(self) -> ScoreMoments:

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
-from bifax.inference.runtime import variates
 from bifax.inference.steps import glide as trajectories
 from bifax.inference.steps import missing, ridges, rotation
-from bifax.inference.steps.loadings import regression, update_each_study, update_loadings
+from bifax.inference.steps.loadings import draw_block, own_regressions, regression
+from bifax.inference.steps.prior_step import Gaussian, Shrinkage
 from bifax.inference.steps.scores import draw_moments
-from bifax.inference.steps.shrinkage import Shrinkage
-from bifax.inference.steps.state import Precisions, Sweep
+from bifax.inference.steps.state import Priors, Sweep
 
 
 def rotate(key: Key[Array, ""], sweep: Sweep) -> Sweep:
@@ -29,15 +28,16 @@ def draw_priors(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     """The priors' latent variables, given the loadings. The shared prior applies to loadings over any noted `units`."""
     blocks, state, factors, units = sweep.blocks, sweep.state, sweep.factors, sweep.notes.get("units", 1.0)
     keys = jax.random.split(key, 1 + len(factors.specific))
-    shared, specific = Shrinkage((), factors.shared), Shrinkage((), factors.specific)  # an absent block has no columns
+    shared, specific = (Shrinkage((), Gaussian(block)) for block in factors[:2])  # an absent block has no columns
     if blocks.shared:
         shared = blocks.shared.update(keys[0], state.shared_prior, factors.shared / units, sweep.adapting)
     if blocks.specific:
         update = jax.vmap(blocks.specific.update, (0, 0, 0, None))
         specific = update(keys[1:], state.specific_prior, factors.specific, sweep.adapting)
     sweep = sweep.with_state(shared_prior=shared.state, specific_prior=specific.state)
-    precisions = Precisions(shared.precision / units**2, specific.precision)
-    return sweep.noting(precisions=precisions).reporting(shared.info, specific.info)
+    mixture = shared.mixture and shared.mixture._replace(options=shared.mixture.options.times(units))
+    sweep = sweep.noting(priors=Priors(shared.prior.times(units), specific.prior), mixtures=(mixture, specific.mixture))
+    return sweep.reporting(shared.info, specific.info)
 
 
 def study_loadings(sweep: Sweep) -> Float[Array, "study factor variable"]:
@@ -61,7 +61,7 @@ def glide(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     before, problem, noise = sweep.factors, sweep.problem, sweep.blocks.noise
     assert sweep.state.glide is not None
     after, tuning, made = trajectories.glide(
-        key, before, problem.stats, problem.active, sweep.precisions, noise, sweep.state.glide, sweep.adapting
+        key, before, problem.stats, problem.active, sweep.priors, noise, sweep.state.glide, sweep.adapting
     )
     return sweep.with_state(factors=after, glide=tuning).noting(trajectory=(before, after, made))
 
@@ -76,30 +76,46 @@ def tune_glide(key: Key[Array, ""], sweep: Sweep) -> Sweep:
 
 
 def draw_scores(key: Key[Array, ""], sweep: Sweep) -> Sweep:
-    """The factor scores, kept only as cross-products."""
-    moments = draw_moments(key, sweep.stats, study_loadings(sweep), sweep.factors.noise_variance)
-    return sweep.noting(moments=moments.masked(sweep.problem.active))
+    """The factor scores, kept only as cross-products.
+
+    This finds the likelihood on its way, so the state that it sees is the one that a draw shows.
+    """
+    (shared, specific, noise_variance), noise = sweep.factors, sweep.blocks.noise
+    moments, lp = draw_moments(key, sweep.stats, study_loadings(sweep), noise_variance)
+    lp += sweep.priors.shared.log_density(shared).sum() + sweep.priors.specific.log_density(specific).sum()
+    lp += sweep.notes.get("log_jacobian", 0.0) + (0.0 if noise.sites else noise.log_prior(noise_variance).sum())
+    return sweep.noting(moments=moments.masked(sweep.problem.active), shown=sweep.state).reporting(lp=lp)
 
 
 def draw_loadings(key: Key[Array, ""], sweep: Sweep) -> Sweep:
-    """The shared block given the specific blocks, and then those given it."""
-    (shared, specific, noise_variance), blocks, keys = sweep.factors, sweep.blocks, jax.random.split(key)
-    weights, moments, precisions = sweep.stats.measured / noise_variance, sweep.moments, sweep.precisions
+    """The shared block given the specific blocks, and then those given it. Any switches of a prior go with them."""
+    (shared, specific, noise_variance), blocks, state = sweep.factors, sweep.blocks, sweep.state
+    weights, moments, priors = sweep.stats.measured / noise_variance, sweep.moments, sweep.priors
+    keys, mixtures = jax.random.split(key, 1 + len(specific)), sweep.notes["mixtures"]
+    draw = partial(draw_block, batched=blocks.batched)
     if blocks.shared:
         problem = regression(moments, weights, slice(blocks.width), slice(blocks.width, None), specific)
-        normals = variates.normal(keys[0], shared.shape)
-        shared = update_loadings(problem, shared, precisions.shared, normals, blocks.batched)
+        shared, prior, chosen = draw(keys[0], problem, shared, priors.shared, mixtures[0])
+        priors = priors._replace(shared=prior)
+        if chosen is not None:
+            sweep = sweep.with_state(shared_prior=blocks.shared.switched(state.shared_prior, chosen))
     if blocks.specific:
-        normals = variates.normal(keys[1], specific.shape)
-        specific = update_each_study(moments, weights, shared, specific, precisions.specific, normals, blocks.batched)
-    return sweep.with_factors(shared=shared, specific=specific)
+        problems = own_regressions(moments, weights, shared)
+        specific, prior, chosen = jax.vmap(draw)(keys[1:], problems, specific, priors.specific, mixtures[1])
+        priors = priors._replace(specific=prior)
+        if chosen is not None:
+            sweep = sweep.with_state(specific_prior=jax.vmap(blocks.specific.switched)(state.specific_prior, chosen))
+    return sweep.with_factors(shared=shared, specific=specific).noting(priors=priors)
 
 
 def draw_noise(key: Key[Array, ""], sweep: Sweep) -> Sweep:
-    """The noise variances."""
+    """The noise variances, and any sites of their prior."""
     noise, factors = sweep.blocks.noise, sweep.factors
-    counts, squares = noise.evidence(sweep.stats, sweep.moments, factors.joined())
-    return sweep.with_factors(noise_variance=noise.draw(key, factors.noise_variance, counts, squares))
+    evidence = noise.evidence(sweep.stats, sweep.moments, factors.joined())
+    if (sites := sweep.state.noise_prior) is None:
+        return sweep.with_factors(noise_variance=noise.draw(key, factors.noise_variance, *evidence))
+    sites, variances, info = noise.draw_with_sites(key, sites, factors.noise_variance, evidence, sweep.adapting)
+    return sweep.with_state(noise_prior=sites).with_factors(noise_variance=variances).reporting(info)
 
 
 def move_ridges(key: Key[Array, ""], sweep: Sweep) -> Sweep:
@@ -108,27 +124,29 @@ def move_ridges(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     The scores move too, so no later step of the sweep may use them.
     """
     (shared, specific, _), width, keys = sweep.factors, sweep.blocks.width, jax.random.split(key, 3)
-    gram, precisions, rows = sweep.moments.gram, sweep.precisions, sweep.problem.active * sweep.stats.dof[:, None]
+    gram, priors, rows = sweep.moments.gram, sweep.priors, sweep.problem.active * sweep.stats.dof[:, None]
     active = 1.0 * (rows > 0)
     if sweep.blocks.specific:
         allowed = active[:, width:, None] * active[:, None] > 0
         shear = jax.vmap(partial(ridges.shear, budget=ridges.SHEAR_BUDGET // len(rows)))
         each = jax.random.split(keys[0], len(rows))
-        joined, gram = shear(each, sweep.factors.joined(), precisions.specific, gram, allowed)
+        joined, gram = shear(each, sweep.factors.joined(), priors.specific, gram, allowed)
         specific = joined[:, width:]
     pooled = gram[:, :width, :width].sum(0)
     if sweep.blocks.shared:
-        shared, pooled = ridges.shear(keys[1], shared, precisions.shared, pooled, ridges.nested(active[:, :width]))
+        shared, pooled = ridges.shear(keys[1], shared, priors.shared, pooled, ridges.nested(active[:, :width]))
 
     def columns(shared: Array, specific: Array) -> Array:
         return jnp.concatenate([shared, specific.reshape(-1)])
 
     scales = ridges.draw_scales(
         keys[2],
-        columns((precisions.shared * shared**2).sum(-1), (precisions.specific * specific**2).sum(-1)),
+        columns(priors.shared.squares(shared), priors.specific.squares(specific)),
         columns(jnp.diag(pooled), jnp.diagonal(gram, axis1=1, axis2=2)[:, width:]),
-        columns(rows[:, :width].sum(0), rows[:, width:]),
-        shared.shape[1],
+        columns(
+            ridges.scalable(priors.shared, rows[:, :width].sum(0)), ridges.scalable(priors.specific, rows[:, width:])
+        ),
+        columns(priors.shared.counts, priors.specific.counts),
     )
     own = scales[width:].reshape(*specific.shape[:2], 1)
     return sweep.with_factors(shared=shared * scales[:width, None], specific=specific * own)

@@ -24,7 +24,7 @@ def with_gaps():
 @pytest.mark.parametrize("slab, gaps", [("moment", False), ("normal", True), ("laplace", False)])
 def test_em_climbs_the_programs_density_to_a_stationary_point(slab, gaps):
     data, model = prepare(with_gaps() if gaps else example().data, regress=False), bifax.MOMSS(3, slab)
-    kernel = momss.MomssEM(model, NoiseStep.of(model, tied=False))
+    kernel = momss.MomssEM(model, NoiseStep.of(model, data, tied=False))
 
     @jax.jit
     @jax.value_and_grad

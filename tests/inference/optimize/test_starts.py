@@ -9,9 +9,9 @@ import bifax
 from bifax.data.prepare import prepare
 from bifax.data.rotations import random_rotations
 from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
+from bifax.inference.optimize import em
 from bifax.inference.optimize.starts.sparse import settle
 from bifax.inference.optimize.starts.structure import Landscape, Structure
-from bifax.inference.optimize import em
 from bifax.inference.registry import methods_for
 from bifax.inference.runtime.devices import computing
 

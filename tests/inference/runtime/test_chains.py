@@ -24,7 +24,7 @@ from bifax.inference.registry import methods_for
 from bifax.inference.runtime import chain_group, loop, memory
 from bifax.inference.runtime.chains import sample
 from bifax.inference.runtime.devices import computing
-from bifax.inference.runtime.kernel import Footprint, Kernel
+from bifax.inference.runtime.kernel import Footprint, Kernel, Transition
 from bifax.inference.runtime.settings import Settings
 from bifax.inference.samplers import tetris
 from bifax.inference.steps.noise import NoiseStep
@@ -98,7 +98,7 @@ class Doubling(Kernel):
         return np.ones(())
 
     def step(self, key, state, problem, adapting):
-        return 2 * state, {}
+        return Transition(2 * state, {}, 2 * state)
 
     def record(self, state, problem):
         return {"size": state}
@@ -163,7 +163,7 @@ def test_kernels_lower_for_cuda_without_host_callbacks(name):
     with computing():
         model = MODELS[name].resolve(data)
         build = methods_for(model).build
-        kernels = [build(model, data, True) if build else momss.MomssEM(model, NoiseStep.of(model, tied=False))]
+        kernels = [build(model, data, True) if build else momss.MomssEM(model, NoiseStep.of(model, data, tied=False))]
         if name == "tetris":
             kernels.append(tetris.build(bifax.Tetris(sharing=example().truth.sharing).resolve(data), data, True))
         for kernel in kernels:
@@ -174,7 +174,7 @@ def test_kernels_lower_for_cuda_without_host_callbacks(name):
             else:
                 states = jax.tree.map(lambda x: np.stack([x, x]), kernel.init(problem, data, np.random.default_rng(0)))
                 function, arguments = (
-                    lambda *a, k=kernel: loop.advance(k, 5, *a),
+                    lambda *a, k=kernel: loop.advance(k, 5, False, *a),
                     (np.ones((2, 2), np.uint32), states, problem, np.ones(4, np.int32)),
                 )
             flat = jax.jit(lambda f=function, a=arguments: jax.tree.leaves(f(*jax.tree.map(jnp.asarray, a))))

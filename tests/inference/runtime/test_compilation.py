@@ -20,7 +20,7 @@ from bifax.inference.runtime import compilation
 from bifax.inference.runtime.devices import computing
 from bifax.inference.runtime.tracing import Traced
 
-CONFIG = {"scale": 1.0, "mask": True, "array": np.ones(3), "top": 5.0, "given": {}, "hidden": [], "width": 1.0}
+CONFIG = {"scale": 1.0, "mask": True, "array": np.ones(999), "top": 5.0, "given": {}, "hidden": [], "width": 1.0}
 
 
 def configured(name, shape):
@@ -31,7 +31,7 @@ def configured(name, shape):
     array, support = CONFIG["array"], dist.constraints.interval(0.0, CONFIG["top"])
     numpyro.sample("flat", dist.ImproperUniform(support, (), ()))
     seen = handlers.block(handlers.seed(handlers.condition(level, CONFIG["given"]), 0), hide=CONFIG["hidden"])
-    return seen() * jax.jit(lambda x: x * array)(jnp.ones(3)).mean() * CONFIG["width"]
+    return seen() * jax.jit(lambda x: x * array)(jnp.ones(999)).mean() * CONFIG["width"]
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,7 @@ def configured(name, shape):
     [
         {"scale": 0.01},
         {"mask": False},
-        {"array": np.array([1.0, 1, 2])},
+        {"array": np.r_[np.ones(998), 2]},
         {"top": 6.0},
         {"given": {"level": 1.0}},
         {"hidden": ["level"]},

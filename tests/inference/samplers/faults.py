@@ -6,7 +6,8 @@ from unittest import mock
 import jax.numpy as jnp
 
 from bifax.inference.samplers import pfa, sufa
-from bifax.inference.steps import glide, missing, perturbations, ridges, rotation, sharing, sweep
+from bifax.inference.steps import glide, loadings, missing, perturbations, ridges, rotation, sharing, sweep, user_sites
+from bifax.inference.steps.discrete_priors import CUSPStep
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.state import Sweep
 
@@ -78,6 +79,10 @@ def uncombined(on, moments, before):
     )
 
 
+def too_precise(on, priors, before):
+    return priors if "priors" in before.notes else type(priors)(*(one.times(times(on, 1.2**-0.5)) for one in priors))
+
+
 def all_studies(on, active, before):
     """Only at the start of the sweep."""
     return active if before.notes else jnp.where(on, 1.0, active)
@@ -91,7 +96,7 @@ FAULTS = {
     ),
     "precisions a fifth too large": (
         "draw_priors",
-        handed_on("noting", "precisions", lambda on, both, _: type(both)(*(x * times(on, 1.2) for x in both))),
+        handed_on("noting", "priors", too_precise),
     ),
     "means never drawn": (
         "fill_gaps",
@@ -107,14 +112,41 @@ FAULTS = {
         "draw_scores",
         argument(sweep, "draw_moments", 1, lambda on, stats: stats._replace(surplus=stats.surplus * ~on)),
     ),
-    "shared loadings too sure": ("draw_loadings", argument(sweep, "update_loadings", 3, scaled(0.5))),
-    "own loadings too sure": ("draw_loadings", argument(sweep, "update_each_study", 5, scaled(0.5))),
+    "loadings too sure": ("draw_loadings", argument(loadings, "update_loadings", 3, scaled(0.5))),
+    "own loadings without the shared": ("draw_loadings", argument(sweep, "own_regressions", 2, scaled(0.0))),
     "one degree of freedom too many": ("draw_noise", argument(NoiseStep, "draw", 3, lambda on, counts: counts + on)),
     "scales without their Jacobian": (
         "move_ridges",
         argument(ridges, "draw_scales", 4, lambda on, size: size - 1 * on),
     ),
-    "shears that half ignore the prior": ("move_ridges", argument(ridges, "shear", 2, scaled(0.5))),
+    "shears that half ignore the prior": (
+        "move_ridges",
+        argument(ridges, "shear", 2, lambda on, prior: prior._replace(precision=prior.precision * times(on, 0.5))),
+    ),
+    "shears that ignore the prior's mean": (
+        "move_ridges",
+        argument(
+            ridges,
+            "shear",
+            2,
+            lambda on, prior: prior._replace(mean=prior.mean * ~on) if prior.mean is not None else prior,
+        ),
+    ),
+    "scales that count the zeros": (
+        "move_ridges",
+        argument(ridges, "draw_scales", 4, lambda on, size: jnp.where(on, 4.0, size)),
+    ),
+    "switches at even odds": (
+        "draw_loadings",
+        argument(
+            loadings, "_draw_switched", 3, lambda on, mixture: mixture._replace(log_weights=mixture.log_weights * ~on)
+        ),
+    ),
+    "sticks given half the loadings": ("draw_priors", argument(CUSPStep, "update", 3, scaled(0.5))),
+    "a discrete site under half its density": (
+        "draw_priors",
+        argument(user_sites, "_scan", 1, lambda on, density: lambda x: density(x) * times(on, 0.5)),
+    ),
     "subspaces left behind by a rotation": ("turn_subspaces", unturned),
     "subspaces given half the rows": (
         "draw_subspaces",

@@ -130,8 +130,8 @@ def functions(state, rows, sampler, like):
         joined = state.factors._replace(specific=state.own.matrices @ shared).joined()
     values = {"noise": jnp.log(noise[:, :2]), "noise_spread": jnp.log(noise).var()}
     values |= {"loadings": size(joined).mean(-1), "first": jnp.tanh(joined[:, :, 0] * joined[:, :, 1])}
-    values["norms"] = jnp.log((joined**2).sum(-1)) ** 2
-    unit = joined / jnp.linalg.norm(joined, axis=-1, keepdims=True)
+    values["norms"] = jnp.log((joined**2).sum(-1) + 1e-4) ** 2
+    unit = joined / (jnp.linalg.norm(joined, axis=-1, keepdims=True) + 1e-12)
     values |= {"angles": ((unit @ unit.mT) ** 2).mean((1, 2)), "peaks": (unit**4).sum((1, 2))}
     measured = np.broadcast_to(like.measured, (len(rows), shared.shape[1]))
     centred = [(y - y.mean(0)) * has + 1e-9 for y, has in zip(rows, measured, strict=True)]
@@ -151,6 +151,9 @@ def functions(state, rows, sampler, like):
     ]:
         if step:
             values |= {f"{name}/{site}": size(x).reshape(-1)[:4] for site, x in step.record(own).items()}
+    if sites := sampler.blocks.noise.sites:
+        values |= {f"noise/{site}": size(x).reshape(-1)[:4] for site, x in sites.sites(state.noise_prior).items()}
+    values["zeros"] = (joined == 0).mean(-1)
     return jax.tree.map(lambda x: jnp.asarray(x, float).ravel(), values | own_functions(state, sampler))
 
 
@@ -204,13 +207,19 @@ class Geweke:
         seeded = handlers.substitute(handlers.seed(self.model, key), sites)
         return {name: site["value"] for name, site in handlers.trace(seeded).get_trace(self.data, False).items()}
 
+    def _latent(self, state):
+        """The sites of a noise prior, since the variances may follow from them."""
+        sites = self.sampler.blocks.noise.sites
+        return sites.sites(state.noise_prior) if sites else {}
+
     def _with_new_rows(self, key, state, problem):
         """New data given the state. The missing values are part of that draw."""
         is_pfa, like = isinstance(self.sampler, pfa.PFAGibbs), problem.stats
         problem = problem._replace(own=replace(problem.own, basis=state.own.basis)) if is_pfa else problem
         sites = dict(self.sampler.start_sites(state, problem))
         sites.pop("noise_variance" if self.sampler.blocks.noise.tied else "noise")
-        drawn = self._generate(key, sites)
+        sites |= {f"{name}_free": value for name, value in sites.items()}
+        drawn = self._generate(key, sites | self._latent(state))
         rows = [drawn[f"y_{name}"] for name in self.data.names]
         if state.imputation is not None:
             rows = [y + mean for y, mean in zip(rows, state.imputation.means, strict=True)]
@@ -233,7 +242,7 @@ class Geweke:
             data_key, sweep_key = jax.random.split(jax.random.fold_in(key, i))
             first, (state, _), moved, totals = carry
             rows, state, current = self._with_new_rows(data_key, state, problem)
-            after, info = switched.step(sweep_key, state, current, jnp.array(False))
+            after, info, _ = switched.step(sweep_key, state, current, jnp.array(False))
             first = jax.tree.map(lambda new, old: jnp.where(i == 0, new, old), (state, rows), first)
             moved = jax.tree.map(lambda yet, a, b: yet | (a != b).any(), moved, state, after)
             return first, (after, rows), moved, {name: total + info[name] / sweeps for name, total in totals.items()}

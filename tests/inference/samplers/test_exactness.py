@@ -5,6 +5,7 @@ from functools import cache
 from typing import NamedTuple
 from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -23,6 +24,8 @@ from bifax.inference.steps.sweep import glide, rotate, tune_glide
 TALL, WIDE = ((9, 6), 4), ((3, 4), 5)
 GAPS = [(0, 5, 0), (0, 6, 1), (0, 6, 2), (1, 0, 0), (1, 1, 1), (1, 2, 2), (1, 3, 3)]
 GAPPY = (7, 4), 4, GAPS
+BIFACTOR = np.array([[1, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]])
+CENTRE = np.array([[1.0, 0.0], [0.5, 0.0], [-0.8, 0.0], [0.0, 0.0]])
 MILD_NOISE = dist.InverseGamma(3.0, 1.5)
 #: The default prior of alpha draws values beyond 1e20, which overflow any test function.
 MILD_ALPHA = [(f"bifax.{module}.pfa.ALPHA_PRIOR", (4.0, 0.4)) for module in ("models", "inference.samplers")]
@@ -42,6 +45,33 @@ PARTS = {
 def ard(name, shape):
     level = numpyro.sample(f"{name}_level", dist.LogNormal(0.0, 0.5))
     return level * numpyro.sample(f"{name}_scale", dist.HalfCauchy(1.0).expand(shape[-1:]))
+
+
+def spike_slab(name, shape):
+    share = numpyro.sample(f"{name}_share", dist.Beta(3.0, 2.0))
+    return 0.8 * numpyro.sample(f"{name}_on", dist.Bernoulli(share).expand(shape).to_event(2))
+
+
+def two_levels(name, shape):
+    count = numpyro.sample(f"{name}_count", dist.Poisson(1.5))
+    return 0.3 + 0.2 * count + 0.5 * numpyro.sample(f"{name}_large", dist.Bernoulli(0.3).expand(shape[1:]))
+
+
+def anchored(name, shape):
+    """A learned mean, one loading fixed at zero and one at one."""
+    fixed = np.zeros(shape, bool)
+    fixed[0] = True
+    mean = jnp.where(fixed, np.array([1.0, 0.0]), numpyro.sample(f"{name}_mean", dist.Normal(0.0, 0.5)))
+    return dist.Normal(mean, ~fixed * numpyro.sample(f"{name}_scale", dist.LogNormal(-0.5, 0.4)))
+
+
+def pooled_noise(name, shape):
+    return dist.InverseGamma(4.0, numpyro.sample(f"{name}_rate", dist.Gamma(4.0, 2.0).expand(shape[-1:])))
+
+
+def noise_itself(name, shape):
+    level = numpyro.sample(f"{name}_level", dist.Normal(-0.5, 0.5))
+    return jnp.exp(level + 0.4 * numpyro.sample(f"{name}_spread", dist.Normal().expand(shape)))
 
 
 def gliding(sampler):
@@ -81,8 +111,8 @@ CASES = {
             "precisions a fifth too large": "whole",
             "trajectory without the noise's Jacobian": "trajectory",
             "no scores for the surplus rows": "whole",
-            "shared loadings too sure": "whole",
-            "own loadings too sure": "whole",
+            "loadings too sure": "whole",
+            "own loadings without the shared": "whole",
             "one degree of freedom too many": "whole",
             "scales without their Jacobian": "whole",
             "shears that half ignore the prior": "whole",
@@ -120,9 +150,34 @@ CASES = {
     ),
     "horseshoe and normal": Case(bifax.BMSFA(2, 1, priors.Horseshoe(0.5), priors.Normal(0.7)), TALL),
     "user's prior": Case(bifax.BMSFA(2, 1, ard, ard), TALL),
+    "pattern and centre": Case(
+        bifax.BMSFA(prior=priors.Pattern(BIFACTOR), specific_prior=priors.Normal(0.6, CENTRE)),
+        TALL,
+        gliding,
+        ("trajectory",),
+        {"shears that ignore the prior's mean": "whole", "scales that count the zeros": "whole"},
+    ),
+    "spike and slab, and cusp": Case(
+        bifax.BMSFA(2, 3, priors.SpikeSlab(3.0, 2.0), priors.CUSP(1.5, 0.05, 1.0)),
+        TALL,
+        gliding,
+        faults={"switches at even odds": "whole", "sticks given half the loadings": "whole"},
+    ),
+    "user's discrete priors": Case(
+        bifax.BMSFA(2, 2, two_levels, spike_slab, noise_prior=pooled_noise),
+        TALL,
+        faults={"a discrete site under half its density": "whole"},
+    ),
+    "user's mean and variances": Case(bifax.StackFA(2, anchored, noise_prior=noise_itself), TALL),
+    "sufa, pattern": Case(bifax.SUFA(3, 1, priors.Pattern(BIFACTOR), noise_prior={"v2": dist.Gamma(2.0, 3.0)}), TALL),
+    "pfa, centre": Case(
+        bifax.PFA(alpha=0.1, prior=priors.Normal(0.6, CENTRE), noise_prior=dist.InverseGamma(3.0, np.arange(1.0, 5))),
+        TALL,
+    ),
+    "tetris, spike and slab": Case(bifax.Tetris(3, prior=priors.SpikeSlab(2.0, 1.0)), TALL),
     "sufa": Case(
         bifax.SUFA(3, [2, 1]),
-        TALL,
+        ((12, 9), 6),
         parts=("plain subspaces", "subspace rotation"),
         faults={
             "rotation with the exponent df / 2": "subspace rotation",

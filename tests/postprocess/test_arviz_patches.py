@@ -1,11 +1,11 @@
-"""The one patch of ArviZ, tried on stand-ins for what a later ArviZ may do."""
+"""The patches of ArviZ, tried on stand-ins for what a later ArviZ may do."""
 
 import sys
 from types import SimpleNamespace
 
 import pytest
 
-from bifax.postprocess import container
+from bifax.postprocess import arviz_patches
 
 
 def faulty(ds, sample_dims):
@@ -25,5 +25,5 @@ def reworked(ds):
 def test_arviz_is_patched_only_where_it_has_the_fault(stack, patched, monkeypatch):
     reorg = SimpleNamespace(**{"dataset_to_dataarray": stack} if stack else {})
     monkeypatch.setitem(sys.modules, "arviz_base", SimpleNamespace(reorg=reorg))
-    container._let_arviz_stack_variable.__wrapped__()
+    arviz_patches._let_arviz_stack_variable()
     assert (getattr(reorg, "dataset_to_dataarray", None) is not stack) == patched

@@ -1,0 +1,69 @@
+"""`from_numpyro`: a fit from the draws of NumPyro's own MCMC."""
+
+import numpy as np
+from numpyro.infer import MCMC
+
+from bifax.data.studies import Studies
+from bifax.errors import InputError
+from bifax.inference.registry import methods_for
+from bifax.inference.runtime.devices import computing
+from bifax.inference.runtime.settings import Settings
+from bifax.inference.samplers.methods import ONLY_NUTS
+from bifax.models.base import FunctionModel, Model, name_of
+from bifax.postprocess.container import InferenceData, pack
+from bifax.workflow.fitting import plan
+from bifax.workflow.options import counting
+from bifax.workflow.rounds import Round, finish
+
+#: NumPyro's extra fields, under ArviZ's names.
+STATISTICS = {"diverging": "diverging", "energy": "energy", "accept_prob": "acceptance_rate", "num_steps": "n_steps"}
+
+
+def _model_of(mcmc: MCMC, data: Studies) -> Model:
+    """The program that was sampled. A function gets the arguments of its run."""
+    if (program := getattr(mcmc.sampler, "model", None)) is None:
+        raise InputError("from_numpyro needs an MCMC whose kernel was made from a model, as in MCMC(NUTS(model)).")
+    arguments, named = mcmc._args, mcmc._kwargs
+    for used in (one for one in (*arguments, *named.values()) if isinstance(one, Studies)):
+        if (used.names, used.variables) != (data.names, data.variables) or not np.array_equal(
+            used.values, data.values, True
+        ):
+            raise InputError("These are not the studies that the MCMC was run on.")
+    if isinstance(program, Model):
+        return program
+
+    def bound(_: Studies) -> object:
+        return program(*arguments, **named)
+
+    bound.__name__ = name_of(program)
+    return FunctionModel(bound)
+
+
+def from_numpyro(mcmc: MCMC, data: Studies, *, scale: bool = True) -> InferenceData:
+    """Turn a finished run of NumPyro's MCMC into a fit, for bifax's tables and plots and for ArviZ.
+
+    Args:
+        mcmc: A run of one of bifax's models, or of your own program that records the standard sites.
+        data: The studies that it was run on.
+        scale: Whether the program's loadings are those of the standardised variables, as they are with
+            `bifax.observe` and `bifax.standardized`. Give False if it modelled the values in their own units.
+    """
+    if not isinstance(mcmc, MCMC) or mcmc.last_state is None:
+        raise InputError("mcmc must be a numpyro.infer.MCMC that has been run.")
+    model = _model_of(mcmc, data)
+    methods, draws = methods_for(model), {name: np.asarray(x) for name, x in mcmc.get_samples(True).items()}
+    if not scale and methods is not ONLY_NUTS:
+        raise InputError("bifax's own models standardise the variables when NumPyro runs them, so leave scale out.")
+    chains, length = next(iter(draws.values())).shape[:2]
+    dtype = np.result_type(np.float32, *(x.dtype for x in draws.values() if x.dtype.kind == "f")).name
+    settings = Settings("nuts", chains, warmup=0, draws=length, thin=1, dtype=dtype, replayed=draws)
+    facts = {"scale": bool(scale), **counting(methods, None, None)}
+    with computing(dtype):
+        job = plan(model, methods, data, settings, {"warmup": 0, "draws": length}, facts, single_run=False)
+        now = Round(job.resolved, methods.choose(job.resolved, job.data, settings), settings)
+        result = methods.complete(now.choice, job.data, settings)
+        extra = mcmc.get_extra_fields(True)
+        result.sample_stats = {name: np.asarray(extra[field]) for field, name in STATISTICS.items() if field in extra}
+        result.sample_stats |= {"lp": -np.asarray(extra["potential_energy"])} if "potential_energy" in extra else {}
+        result.facts |= {"warmup": mcmc.num_warmup, "draws": mcmc.num_samples, "thin": mcmc.thinning}
+        return pack(finish(job, now, result))
