@@ -1,3 +1,4 @@
+from . import likelihoods as likelihoods
 from . import plot as plot
 from . import priors as priors
 from .data.files import read as read
@@ -17,9 +18,9 @@ from .inference.runtime.disk_cache import enable_compilation_cache as enable_com
 from .models.base import Model as Model
 from .models.bmsfa import BMSFA as BMSFA
 from .models.ind import IndFA as IndFA
-from .models.likelihood import observe as observe
-from .models.likelihood import standardized as standardized
 from .models.momss import MOMSS as MOMSS
+from .models.observation import observe as observe
+from .models.observation import standardized as standardized
 from .models.pfa import PFA as PFA
 from .models.stack import StackFA as StackFA
 from .models.sufa import SUFA as SUFA
@@ -35,9 +36,11 @@ from .postprocess.files import save as save
 from .postprocess.files import write_csv as write_csv
 from .postprocess.graph import network as network
 from .postprocess.graph import write_gephi as write_gephi
+from .postprocess.imputation import impute as impute
+from .postprocess.likelihood_tables import row_weights as row_weights
+from .postprocess.likelihood_tables import thresholds as thresholds
 from .postprocess.measures import frobenius_distance as frobenius_distance
 from .postprocess.measures import rv_coefficient as rv_coefficient
-from .postprocess.prediction import impute as impute
 from .postprocess.prediction import log_density as log_density
 from .postprocess.prediction import reconstruct as reconstruct
 from .postprocess.prediction import scores as scores

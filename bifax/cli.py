@@ -13,7 +13,18 @@ import bifax
 from bifax.data.storage import writable_folder
 from bifax.errors import BifaxWarning, ConvergenceWarning, InputError, SamplingError, unannounced
 
-READ_OPTIONS = ("variables", "row_names", "join", "variables_in", "encoding", "delimiter", "decimal", "sheet")
+READ_OPTIONS = (
+    "variables",
+    "row_names",
+    "join",
+    "variables_in",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "sheet",
+    "exposure",
+    "weights",
+)
 RUN_OPTIONS = (
     "chains",
     "warmup",
@@ -29,6 +40,8 @@ RUN_OPTIONS = (
     "level",
 )
 OUTPUTS = ("fit.nc", "loadings.csv", "specific_loadings.csv", "sharing.csv", "evidence.csv", "report.html")
+#: Written under the likelihoods Ordinal and StudentT.
+EXTRAS = ("thresholds.csv", "row_weights.csv")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,6 +69,24 @@ def _parser() -> argparse.ArgumentParser:
     for name in ("encoding", "delimiter", "decimal"):
         data.add_argument(f"--{name}", help=f"the {name} of a text file (default: detected)")
     data.add_argument("--sheet", help="the sheet of a workbook")
+    data.add_argument("--exposure", metavar="COLUMN", help="what each row's counts are proportional to")
+    data.add_argument("--weights", metavar="COLUMN", help="the column of survey weights")
+    records = common.add_argument_group("likelihood")
+    records.add_argument(
+        "--likelihood",
+        action="append",
+        metavar="[VARIABLE=]NAME",
+        help="gaussian (the default), studentt, ordinal, censored, rank, counts, or auto to take the advice of "
+        "bifax.check; repeat it to give single variables another",
+    )
+    records.add_argument("--df", type=float, metavar="X", help="the degrees of freedom of studentt (default: learned)")
+    for side in ("lower", "upper"):
+        records.add_argument(
+            f"--{side}",
+            action="append",
+            metavar="VARIABLE=X",
+            help=f"the {side} limit of a censored variable (default: where its values pile up); repeat it for others",
+        )
     run = common.add_argument_group("inference")
     for name, text in {
         "chains": "default 2",
@@ -110,11 +141,21 @@ def _read(arguments: argparse.Namespace) -> "bifax.Studies":
     return data
 
 
+def _likelihood(arguments: argparse.Namespace, data: "bifax.Studies") -> Any:
+    from bifax.workflow.likelihood_flags import from_flags, in_words
+
+    given = arguments.likelihood or []
+    choice = from_flags(given, arguments.df, arguments.lower or [], arguments.upper or [], data)
+    if "auto" in map(str.lower, given):
+        print(f"Likelihood, as advised: {in_words(choice, data)}")
+    return choice
+
+
 def _fit(arguments: argparse.Namespace) -> int:
     import pandas as pd
 
     out = writable_folder(arguments.out)
-    for name in OUTPUTS:
+    for name in (*OUTPUTS, *EXTRAS):
         if (out / name).is_dir() or any(
             os.path.realpath(file) == os.path.realpath(out / name) for file in arguments.files
         ):
@@ -123,7 +164,9 @@ def _fit(arguments: argparse.Namespace) -> int:
     sizes = _pick(arguments, ("factors", "shared", "specific", "reference"))
     if foreign := sorted(set(sizes) - {field.name for field in fields(kind)}):
         raise InputError(f"--{foreign[0]} does not apply to {arguments.model}.")
-    model, data = kind(**sizes), _read(arguments)
+    kind(**sizes)  # a bad size is refused before a long read
+    data = _read(arguments)
+    model = kind(**sizes, likelihood=_likelihood(arguments, data))
     with unannounced(ConvergenceWarning):
         idata = bifax.fit(model, data, **_pick(arguments, (*RUN_OPTIONS, "checkpoint")))
     bifax.save(idata, out / "fit.nc")
@@ -134,6 +177,13 @@ def _fit(arguments: argparse.Namespace) -> int:
     bifax.write_csv(table := bifax.sharing(idata), out / "sharing.csv")
     grounds = bifax.evidence(idata)
     bifax.write_csv(grounds.assign(studies=grounds["studies"].map("; ".join)), out / "evidence.csv")
+    written = list(OUTPUTS)
+    if "thresholds" in idata.posterior:
+        bifax.write_csv(bifax.thresholds(idata).reset_index(1), out / EXTRAS[0])
+        written.append(EXTRAS[0])
+    if isinstance(model.likelihood, bifax.likelihoods.StudentT):
+        bifax.write_csv(bifax.row_weights(idata, data).to_frame(), out / EXTRAS[1])
+        written.append(EXTRAS[1])
     bifax.write_report(idata, out / "report.html", data)
     others, judgement = table.sum(axis=1) - shared.shape[1], bifax.verdict(idata)
     rows = int(idata.constant_data["sizes"].sum())
@@ -144,17 +194,17 @@ def _fit(arguments: argparse.Namespace) -> int:
     if grounds["p_value"].notna().any():
         dropped = int((~grounds["kept"]).sum())
         print(f"Evidence: {grounds.attrs['test']} Candidates that were not kept: {dropped}.")
-    print(f"Wrote {', '.join(OUTPUTS)} to {out}")
+    print(f"Wrote {', '.join(written)} to {out}")
     return 130 if idata.attrs["partial"] else 0
 
 
 def _compare(arguments: argparse.Namespace) -> int:
-    from bifax.data.prepare import prepare
-
     data = _read(arguments)
-    prepared, models = prepare(data, arguments.scale), {}
+    likelihood, models = _likelihood(arguments, data), {}
     for name in arguments.models or bifax.MODELS:
-        model = getattr(bifax, bifax.MODELS[name])()
+        model = getattr(bifax, bifax.MODELS[name])(likelihood=likelihood)
+        with unannounced(BifaxWarning):
+            prepared = model.seeing(data, arguments.scale).prepared
         try:
             if not arguments.models:
                 model.resolve(prepared)

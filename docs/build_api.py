@@ -18,12 +18,12 @@ def build() -> str:
     methods = [
         name for name in vars(bifax.Studies) if name.startswith("from_") or name in ("take", "select", "to_frame")
     ]
-    names = set(bifax.__all__) - {"priors", "plot"}
+    names = set(bifax.__all__) - {"priors", "likelihoods", "plot"}
     sections = {
         "bifax": {name: getattr(bifax, name) for name in sorted(names, key=str.lower)},
         "bifax.Studies": {f"Studies.{name}": getattr(bifax.Studies, name) for name in methods},
     }
-    for short in ("priors", "plot"):
+    for short in ("priors", "likelihoods", "plot"):
         module = getattr(bifax, short)
         sections[f"bifax.{short}"] = {f"{short}.{name}": getattr(module, name) for name in module.__all__}
     parts = ["# API reference\n\n`make docs` builds this page from the docstrings.\n"]

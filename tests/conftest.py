@@ -6,14 +6,17 @@ import sys
 import warnings
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import bifax
 from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
+from bifax.likelihoods import Censored, Counts, Ordinal, Rank
 from bifax.postprocess.container import arviz, unpack
 
 matplotlib.use("Agg")
@@ -47,6 +50,9 @@ MODELS = {
     "bmsfa": bifax.BMSFA(3, 2),
     "tetris": bifax.Tetris(7),
 }
+
+#: The likelihood of `mixed_records`.
+MIXED = {"answer": Ordinal(), "smokes": Ordinal(), "lead": Censored(-0.5), "intake": Rank(), "reads": Counts()}
 
 
 def data_file(name):
@@ -94,6 +100,36 @@ def example(seed=0):
 @cache
 def fitted(name):
     return fit(MODELS[name], example().data)
+
+
+class Recorded(NamedTuple):
+    data: bifax.Studies
+    correlations: np.ndarray
+
+
+@cache
+def mixed_records(seed=0, rows=300):
+    """Two studies with two shared factors, a covariate, gaps, and one variable of each kind.
+
+    Nobody in study b answers "always". The latent values have variance 1, and age adds 0.5 to those of lead.
+    """
+    rng = np.random.default_rng(seed)
+    loadings = np.array([[8, 0], [7, 0], [7, 3], [0, 8], [0, 7], [-6, 5], [8, 0], [0, 8]]) / 10
+    noise, age, depth = 1 - (loadings**2).sum(1), rng.normal(size=2 * rows), rng.lognormal(0, 0.5, 2 * rows)
+    z = rng.normal(size=(2 * rows, 2)) @ loadings.T + rng.normal(size=(2 * rows, 8)) * noise**0.5
+    z[rows:, 0] -= 2
+    answers = np.searchsorted([-2.0, -1.0, 1.5], z[:, 0])
+    frame = pd.DataFrame({"study": np.repeat(["a", "b"], rows), "age": age, "depth": depth}).assign(
+        answer=pd.Categorical.from_codes(answers, ["never", "rarely", "often", "always"], ordered=True),
+        smokes=pd.array(z[:, 1] > 0.5, "boolean"),
+        lead=np.maximum(z[:, 2] + 0.5 * age, -0.5),
+        intake=np.exp(1.5 * z[:, 3]) * (z[:, 3] > -0.4),
+        reads=rng.poisson(depth * np.exp(1 + z[:, 4])),
+        **{f"g{p}": z[:, 5 + p] for p in range(3)},
+    )
+    frame = frame.assign(**{name: frame[name].where(rng.random(2 * rows) > 0.03) for name in frame.columns[3:]})
+    data = bifax.Studies.from_frame(frame, "study", ["age"], exposure="depth")
+    return Recorded(data, loadings @ loadings.T + np.diag(noise))
 
 
 def with_values(data, values):

@@ -39,6 +39,8 @@ def looks_like_identifier(name: str, column: pd.Series, labels: pd.Series) -> bo
     """Whether a column names rows: by its header, by distinct text, or by counting the rows."""
     if column.dtype.kind == "f" and (column.to_numpy(float, na_value=0.0) % 1).any():
         return False
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return False
     if not name or IDENTIFIER.fullmatch(name):
         return True
     if len(column) < 3 or column.isna().any() or pd.MultiIndex.from_arrays([labels, column]).has_duplicates:
@@ -81,6 +83,31 @@ def _refuse(name: str, column: pd.Series, labels: pd.Series, bad: Any, problem: 
         f"{role} {name!r} in study {labels.iloc[at]!r} holds {str(column.iloc[at])!r} "
         f"in row {str(column.index[at])!r}, {problem}"
     )
+
+
+def coded(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, tuple[str, ...]]]:
+    """Turn booleans into 0 and 1, and ordered categories into their positions, unless they are numbers in order."""
+    codes, categories = {}, {}
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+            numbers = pd.to_numeric(dtype.categories.astype(str), errors="coerce")
+            if numbers.hasnans or not numbers.is_monotonic_increasing:
+                codes[name], categories[name] = (
+                    frame[name].cat.codes.where(frame[name].notna()),
+                    tuple(map(str, dtype.categories)),
+                )
+        elif dtype.kind == "O" and pd.api.types.infer_dtype(frame[name]) == "boolean":
+            codes[name] = frame[name].astype("boolean")
+    return frame.assign(**codes) if codes else frame, categories
+
+
+def row_numbers(role: str, column: pd.Series, labels: pd.Series) -> Float[np.ndarray, " row"]:
+    """Check the exposures, which are above zero, or the weights, which may be zero too."""
+    numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    if (bad := ~np.isfinite(numbers) | (numbers <= 0 if role == "exposure" else numbers < 0)).any():
+        rule = "an exposure must be above zero" if role == "exposure" else "a weight must be zero or more"
+        raise _refuse(str(column.name), column, labels, bad, f"but {rule}, and cannot be missing.", "Column")
+    return numbers
 
 
 def numeric_values(frame: pd.DataFrame, labels: pd.Series) -> Float[np.ndarray, "row variable"]:

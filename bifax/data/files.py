@@ -81,6 +81,8 @@ def read(
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    exposure: str | None = None,
+    weights: str | None = None,
 ) -> Studies:
     """Read CSV, TSV, their gzipped forms, xlsx, Parquet or h5ad. The format is told from the content.
 
@@ -88,7 +90,7 @@ def read(
         path: One file with a study column, or one file per study: a list, in which the file names
             name the studies, or a mapping from study names to files.
         study: The column of study labels, when there is one file.
-        covariates, variables, row_names, join: As in `Studies.from_frame`.
+        covariates, variables, row_names, join, exposure, weights: As in `Studies.from_frame`.
         variables_in: "rows" for expression matrices. It is detected when the study labels are a
             row, or when several files share their first column and not their header.
         encoding, delimiter, decimal: Override what is detected in a text file.
@@ -129,10 +131,11 @@ def read(
     except InputError as error:
         raise InputError(f"{current}: {error}") from None
     first = next(iter(contents.values()))
+    roles: dict[str, Any] = {"variables": variables, "join": join, "exposure": exposure, "weights": weights}
     if not all(isinstance(content, pd.DataFrame) for content in contents.values()):
         if row_names is not None:
             raise InputError("row_names does not apply to h5ad files, whose rows are named already.")
-        return Studies.from_anndata(first if study else contents, study, covariates, variables=variables, join=join)
+        return Studies.from_anndata(first if study else contents, study, covariates, **roles)
     if study is None:
         first, study, _ = stack_tables(contents, None, None)
-    return Studies.from_frame(first, study, covariates, variables=variables, row_names=row_names, join=join)
+    return Studies.from_frame(first, study, covariates, row_names=row_names, **roles)

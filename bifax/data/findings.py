@@ -43,9 +43,9 @@ def as_table(findings: Sequence[Finding]) -> pd.DataFrame:
 def as_message(findings: Sequence[Finding], examples: int = 3) -> str:
     """A line for each kind of finding, with its first few cases and the remedy."""
     lines = []
-    for kind in dict.fromkeys(one.kind for one in findings):
-        cases = [one for one in findings if one.kind == kind]
+    for kind, advice in dict.fromkeys((one.kind, one.advice) for one in findings):
+        cases = [one for one in findings if (one.kind, one.advice) == (kind, advice)]
         shown = "; ".join(f"{one.place} ({one.detail})" for one in cases[:examples])
         more = f"; and {len(cases) - examples:,} more" if len(cases) > examples else ""
-        lines.append(f"- {kind}: {shown}{more}. {cases[0].advice}")
+        lines.append(f"- {kind}: {shown}{more}. {advice}")
     return "\n".join(["Check the data before you rely on a fit. bifax.check(data) lists every finding.", *lines])

@@ -26,11 +26,29 @@ class Contents(NamedTuple):
     covariates: pd.DataFrame
     encoding: Encoding
     study_column: str
-    summaries: tuple[Moments, ...] = ()
+    summaries: tuple[Moments, ...]
+    exposure: Float[np.ndarray, " row"] | None
+    weights: Float[np.ndarray, " row"] | None
+    role_columns: dict[str, str]
+    categories: dict[str, tuple[str, ...]]
+
+
+def labelled(values: pd.DataFrame, categories: dict[str, tuple[str, ...]]) -> pd.DataFrame:
+    """Put the labels back where a variable of ordered categories holds only their positions."""
+    for name in values.columns.intersection(list(categories)):
+        if (codes := values[name].fillna(-1)).isin(range(-1, len(categories[name]))).all():
+            values[name] = pd.Categorical.from_codes(codes.astype(int), categories[name], ordered=True)
+    return values
 
 
 def split_frame(
-    frame: pd.DataFrame, study: str, covariates: Names, variables: Names, row_names: str | None = None
+    frame: pd.DataFrame,
+    study: str,
+    covariates: Names,
+    variables: Names,
+    row_names: str | None = None,
+    exposure: str | None = None,
+    weights: str | None = None,
 ) -> Contents:
     """Give each column its role, and check it. The arguments are those of `Studies.from_frame`."""
     if not isinstance(frame, pd.DataFrame):
@@ -42,6 +60,8 @@ def split_frame(
     study, adjusted, chosen = str(study), columns.as_names(covariates), columns.as_names(variables)
     identifiers = columns.as_names(row_names)
     roles = {"study": [study], "covariate": adjusted, "variable": chosen, "row name": identifiers}
+    numbers = {role: str(name) for role, name in (("exposure", exposure), ("weights", weights)) if name is not None}
+    roles |= {role: [name] for role, name in numbers.items()}
     for role, names in roles.items():
         columns.check_present(frame, names, role)
     used = [name for names in roles.values() for name in names]
@@ -58,5 +78,8 @@ def split_frame(
         frame = frame.set_axis(pd.Index(frame[identifiers[0]]).rename(identifiers[0] or None))
     codes, studies = pd.factorize(labels)
     extra = columns.checked_covariates(frame[adjusted], labels)
-    values = columns.numeric_values(frame[chosen], labels)
-    return Contents(tuple(studies), tuple(chosen), values, codes, frame.index, extra, learn_encoding(extra), study)
+    variable_columns, categories = columns.coded(frame[chosen])
+    values = columns.numeric_values(variable_columns, labels)
+    by_row = {role: columns.row_numbers(role, frame[name], labels) for role, name in numbers.items()}
+    fields = tuple(studies), tuple(chosen), values, codes, frame.index, extra, learn_encoding(extra), study
+    return Contents(*fields, (), by_row.get("exposure"), by_row.get("weights"), numbers, categories)

@@ -9,13 +9,12 @@ from jaxtyping import Bool, Float, Int
 
 from bifax.data import checks
 from bifax.data.covariates import design_names, encode
-from bifax.data.findings import as_message
 from bifax.data.moments import compress, merge, moments_of
+from bifax.data.records import Records
 from bifax.data.screening import screen
 from bifax.data.spectrum import Spectrum
 from bifax.data.statistics import Design, LooseRows, Statistics, from_roots, pad
 from bifax.data.studies import FOR_PROGRAM, Studies
-from bifax.errors import DataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +36,8 @@ class Prepared:
     design_scales: Float[np.ndarray, " covariate"]
     #: The screened studies, which only a program that may read the rows is given.
     studies: Studies | None = None
+    #: The rows, if they must be fitted one by one. All else here is then of rough values, and serves only the start.
+    records: Records | None = None
 
     def as_given(self) -> Studies:
         """The studies in the form that a user's program receives. `prepare_for_program` turns them back into these."""
@@ -185,19 +186,6 @@ def prepare(data: "Studies | Prepared", scale: bool = True, regress: bool = True
     if (scale, regress) not in data._prepared:
         data._prepared[scale, regress] = _prepare(screened.data, screened.measured, scale, regress)
     return data._prepared[scale, regress]
-
-
-def prepare_for_program(data: "Studies | Prepared", regress: bool = True) -> Prepared:
-    """`prepare`, for a program. One that is run without `fit` has not yet warned of what is set aside."""
-    if isinstance(data, Prepared):
-        return data
-    if isinstance(data, Studies) and FOR_PROGRAM in data._prepared:
-        return data._prepared[FOR_PROGRAM]
-    if findings := screen(data).findings:
-        warn(as_message(findings), DataWarning)
-    if (key := ("with studies", regress)) not in data._prepared:
-        data._prepared[key] = replace(prepare(data, regress=regress), studies=screen(data).data)
-    return data._prepared[key]
 
 
 def residuals(data: Studies, prepared: Prepared) -> Float[np.ndarray, "row variable"]:

@@ -1,169 +1,74 @@
-"""`check`: where the data depart from what the models assume.
+"""`check`: what a user should know about the data, and what to do about it."""
 
-A departure is a finding only if it is both large enough to matter and beyond chance. So Gaussian data give none,
-whatever their size.
-"""
+from collections.abc import Mapping
 
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
-from scipy import stats
 
-from bifax.data.checks import CHANCE_TIES
+from bifax.data.advice import likelihoods_for
+from bifax.data.departures import HEAVY, OUTLYING, SKEW, TIES, find_departures
 from bifax.data.findings import Finding, as_table
-from bifax.data.prepare import Prepared, prepare, residuals
+from bifax.data.prepare import Prepared
 from bifax.data.screening import screen
-from bifax.data.spectrum import principal_axes
-from bifax.data.statistics import filled_rows, total_dof
 from bifax.data.studies import Studies
 from bifax.errors import InputError
 
-#: The chance that Gaussian data give any finding of one kind.
-FALSE_ALARM = 1e-3
-#: The usual limit of a "highly skewed" variable, and the excess kurtosis of Student's t with 7 degrees of freedom.
-STRONG_SKEW, HEAVY_TAILS = 1.0, 2.0
-#: The share of a variable's values at one end that makes a pile.
-PILE = 0.1
-#: The share of a study's rows that may be outlying without hiding one another.
-TRIMMED = 0.05
-#: Ratios of standard deviations: of a whole study, and of one variable. The second is a change of units.
-STUDY_SCALE, VARIABLE_SCALE = 2.0, 50.0
+#: What the records of these likelihoods are, for a variable that shows no other departure.
+DISCRETE = {
+    "Ordinal": ("Answers on a scale", "it has few distinct values"),
+    "Counts": ("Counts", "it holds whole numbers"),
+}
+SHAPES = TIES, SKEW, HEAVY, *(kind for kind, _ in DISCRETE.values())
 
 
-def _outlying_rows(data: Studies, rows: Float[np.ndarray, "row variable"]) -> list[Finding]:
-    """Rows whose squared length is beyond what their study's covariance allows.
-
-    A Gaussian row's is a weighted chi-square, which exceeds sum(w) + 2 |w| sqrt(x) + 2 max(w) x with a probability
-    under exp(-x) (Laurent and Massart, 2000). The weights are the eigenvalues of the covariance.
-    """
-    x, found = np.log(len(rows) / FALSE_ALARM), []
-    advice = "Correct or remove such rows: a few of them can make a factor."
-    for s, name in enumerate(data.names):
-        members = np.flatnonzero(data.labels == s)
-        own = np.nan_to_num(rows[members])
-        lengths = np.einsum("rp,rp->r", own, own)
-        usual = own[lengths <= np.quantile(lengths, 1 - TRIMMED, method="higher")]
-        weights = principal_axes(usual, len(usual))[0] / len(usual)
-        limit = weights.sum() + 2 * np.linalg.norm(weights) * np.sqrt(x) + 2 * weights[0] * x
-        for i in np.flatnonzero(lengths > limit):
-            ratio = np.sqrt(lengths[i] / max(weights.sum(), 1e-300))
-            detail = f"{ratio:.3g} times as far from the mean as usual"
-            found.append((-ratio, Finding("Outlying row", detail, advice, name, row=data.rows[members[i]])))
-    return [finding for _, finding in sorted(found, key=lambda pair: pair[0])]
+def _advised(finding: Finding, likelihoods: Mapping[str, str]) -> Finding:
+    name = likelihoods.get(finding.variable or "", "StudentT" if "StudentT" in likelihoods.values() else "Gaussian")
+    if finding.kind not in (OUTLYING, TIES, SKEW, HEAVY) or name == "Gaussian":
+        return finding
+    return finding._replace(advice=f"{finding.advice} The likelihood that suits it is bifax.likelihoods.{name}().")
 
 
-def _piles(data: Studies) -> dict[int, Finding]:
-    """Variables with many values at their least or greatest, in all studies together or else in one."""
-    found: dict[int, tuple[float, Finding]] = {}
-    advice = (
-        "Zeros, a detection limit or a short answer scale weaken correlations, and can make factors of variables that "
-        "only share the pile. Leave out the worst, and read the others with care."
-    )
-    for s, study in [(None, None), *enumerate(data.names)]:
-        rows = data.values if s is None else data.values[data.labels == s]
-        counts = np.maximum((~np.isnan(rows)).sum(0), 1)
-        ends = np.stack([np.fmin.reduce(rows), np.fmax.reduce(rows)])
-        ties = np.stack([(rows == end).sum(0) for end in ends])
-        for p in np.flatnonzero(ties.max(0) >= np.maximum(PILE * counts, CHANCE_TIES)):
-            end = ties[:, p].argmax()
-            share = ties[end, p] / counts[p]
-            detail = f"{share:.0%} of its values are its {('least', 'greatest')[end]}, {ends[end, p]:.4g}"
-            found.setdefault(int(p), (share, Finding("Ties at a limit", detail, advice, study, data.variables[p])))
-    return {p: finding for p, (_, finding) in sorted(found.items(), key=lambda item: -item[1][0])}
-
-
-def _shapes(
-    data: Studies, rows: Float[np.ndarray, "row variable"], piled: Bool[np.ndarray, " variable"]
-) -> list[Finding]:
-    """Skewed variables, and symmetric ones with heavy tails. `rows` have unit variance within each study."""
-    filled, counts = np.nan_to_num(rows), np.maximum((~np.isnan(rows)).sum(0), 1)
-    squares = filled * filled
-    variance = np.maximum(squares.sum(0) / counts, 1e-300)
-    skew = np.einsum("rp,rp->p", squares, filled) / counts / variance**1.5
-    excess = np.einsum("rp,rp->p", squares, squares) / counts / variance**2 - 3
-
-    def beyond_chance(test: Callable[..., Any], suspects: Bool[np.ndarray, " variable"]) -> np.ndarray:
-        columns = np.flatnonzero(suspects & (counts >= 2 * CHANCE_TIES))  # the tests need 20 values
-        p = test(rows[:, columns], nan_policy="omit").pvalue if len(columns) else np.zeros(0)
-        return columns[p < FALSE_ALARM / len(counts)]
-
-    # No transformation helps answers on a short scale, so those are reported only for their ties.
-    scale = np.array(
-        [tied and len(pd.unique(column)) < CHANCE_TIES for tied, column in zip(piled, data.values.T, strict=True)]
-    )
-    skewed = beyond_chance(stats.skewtest, (np.abs(skew) > STRONG_SKEW) & ~scale)
-    heavy = np.setdiff1d(beyond_chance(stats.kurtosistest, (excess > HEAVY_TAILS) & ~piled), skewed)
-    findings = []
-    for kind, columns, name, values, advice in [
-        (
-            "Strong skew",
-            skewed,
-            "skewness",
-            skew,
-            "Check the extreme values. If they are right, transform such a variable, as bifax.log_transform does.",
-        ),
-        ("Heavy tails", heavy, "excess kurtosis", excess, "Check the extreme values, which weigh too much in a fit."),
-    ]:
-        for p in columns[np.argsort(-np.abs(values[columns]))]:
-            extreme = squares[:, p].argmax()
-            detail = f"{name} {values[p]:.1f}, reaching {data.values[extreme, p]:.4g}"
-            findings.append(Finding(kind, detail, advice, None, data.variables[p], data.rows[extreme]))
-    return findings
-
-
-def _scales(data: Prepared, piled: Bool[np.ndarray, " variable"]) -> list[Finding]:
-    """Studies that vary far more or less than the others, in most variables or in one."""
-    dof = total_dof(data.stats)
-    spreads = np.stack([np.linalg.norm(rows, axis=0) for rows in filled_rows(data.stats)]) / np.sqrt(dof)[:, None]
-    usable = (spreads > 0) & (data.stats.measured > 0) & (dof >= CHANCE_TIES)[:, None]
-    logs, findings = np.ma.masked_array(np.log(np.where(usable, spreads, 1)), ~usable), []
-    advice = "Bring the studies to the same units, or the difference will show as factors of one study."
-    for s in np.flatnonzero(usable.any(1)) if usable.any(1).sum() > 1 else ():
-        others = logs[np.arange(len(logs)) != s]
-        ratio = np.exp(np.ma.median(logs[s] - np.ma.median(others, 0)))
-        if ratio is not np.ma.masked and max(ratio, 1 / ratio) > STUDY_SCALE:
-            detail = f"its standard deviations are typically {ratio:.3g} times the other studies'"
-            findings.append(Finding("Different scales", detail, advice, data.names[s]))
-            continue
-        ratios = np.exp(logs[s] - others.max(0)).filled(1)
-        for p in np.flatnonzero((ratios > VARIABLE_SCALE) & ~piled):
-            detail = f"its standard deviation is {ratios[p]:,.0f} times any other study's"
-            findings.append(Finding("Different scales", detail, advice, data.names[s], data.variables[p]))
-    return findings
-
-
-def _find_all(data: Studies) -> list[Finding]:
-    screened, prepared = screen(data), prepare(data)
-    data, piled = screened.data, np.zeros(len(prepared.variables), bool)
-    if data.summaries:
-        return [*screened.findings, *_scales(prepared, piled)]
-    rows, piles = residuals(data, prepared), _piles(data)
-    piled[list(piles)] = True
-    outlying = _outlying_rows(data, rows)
-    for s in range(len(data.names)):
-        own = rows[data.labels == s]
-        spread = np.sqrt(np.nansum(own**2, 0) / np.maximum((~np.isnan(own)).sum(0), 1))
-        rows[data.labels == s] = own / np.maximum(spread, 1e-12)
-    return [*screened.findings, *_scales(prepared, piled), *outlying, *_shapes(data, rows, piled), *piles.values()]
+def _with_advice(data: Studies) -> list[Finding]:
+    departures, likelihoods = find_departures(data), likelihoods_for(data)
+    found = [_advised(finding, likelihoods) for finding in departures]
+    told = {finding.variable for finding in departures if finding.kind in (TIES, SKEW, HEAVY)}
+    for variable, name in likelihoods.items():
+        if name in DISCRETE and variable not in told:
+            advice = f"The likelihood that suits it is bifax.likelihoods.{name}()."
+            found.append(Finding(*DISCRETE[name], advice, None, variable))
+    return found
 
 
 def find_all(data: Studies) -> list[Finding]:
-    """What is set aside, and then the departures from the model, the worst of each kind first."""
+    """What is set aside, and then the departures from the Gaussian model, the worst of each kind first."""
     screen(data)
-    if "findings" not in data._prepared:
-        data._prepared["findings"] = _find_all(data)
-    return data._prepared["findings"]
+    if "advised findings" not in data._prepared:
+        data._prepared["advised findings"] = _with_advice(data)
+    return data._prepared["advised findings"]
+
+
+def findings_for(data: Studies, working: Studies, prepared: Prepared) -> list[Finding]:
+    """The findings that a fit's likelihood does not answer. `working` has rough latent values for its records."""
+    records = prepared.records
+    latent = (
+        {prepared.variables[p] for p in records.columns("censored", "ordinal", "rank", "counts")} if records else set()
+    )
+    if records and records.df:  # a few extreme values look like skew, too
+        skewed = {name for name, advised in likelihoods_for(data).items() if advised != "StudentT"}
+        found = [one for one in find_all(data) if one.kind not in (OUTLYING, HEAVY)]
+        return [one for one in found if one.kind != SKEW or one.variable in skewed]
+    if not latent:
+        return find_all(data)
+    found = [one for one in find_all(working) if not (one.kind in SHAPES and one.variable in latent)]
+    return [one for one in found if not (one.kind == OUTLYING and latent >= set(working.variables))]
 
 
 def check(data: Studies) -> pd.DataFrame:
     """Look for what would mislead a fit. `fit` does this too, and warns of the worst findings.
 
     It finds outlying rows, heavy tails, strong skew, piles of ties at a limit, variables that are sums or means of
-    others, and studies on very different scales. It also lists the rows and variables that a fit sets aside. Without
-    rows, as from covariances, it can find only sums, constants and scales.
+    others, and studies on very different scales. It also lists the rows and variables that a fit sets aside. For
+    each variable that is not Gaussian, the advice names the likelihood that suits it, and `likelihoods.advised` gives
+    those as an argument. Without rows, as from covariances, it can find only sums, constants and scales.
 
     Returns:
         A row for each finding, with its `study`, `variable` and `row`, the `finding` in words, and `advice`. A place

@@ -64,10 +64,9 @@ def _without_empty_rows(data: Studies) -> tuple[Studies, list[Finding]]:
         Finding("Empty row", "no value to fit", advice, data.names[label], row=row)
         for label, row in zip(data.labels[empty], data.rows[empty], strict=True)
     ]
-    covariates = data.covariates[~empty]
-    encoding = data.encoding if data.summaries else learn_encoding(covariates)
-    left = {"values": data.values[~empty], "labels": data.labels[~empty], "rows": data.rows[~empty]}
-    return replace(data, **left, covariates=covariates, encoding=encoding), findings
+    left = data.row_fields(~empty)
+    encoding = data.encoding if data.summaries else learn_encoding(left["covariates"])
+    return replace(data, **left, encoding=encoding), findings
 
 
 def _relation_finding(relation: Relation) -> Finding:
@@ -78,12 +77,13 @@ def _relation_finding(relation: Relation) -> Finding:
     return Finding("Sum or mean of other variables", f"it is nearly {relation}", advice, None, relation.variable)
 
 
-def _screen(data: Studies) -> Screened:
+def _screen(data: Studies, tied: frozenset[str]) -> Screened:
     counts, low, high = _ranges(data)
     checks.check_observed(data, counts)
     flat = (counts > 0) & (high - low <= 1e-14 * np.abs(low))
-    varies = ((counts > 0) & ~flat).any(0)
-    constant = flat & varies & (counts >= checks.CHANCE_TIES)
+    may_tie = np.isin(data.variables, list(tied))
+    varies = ((counts > 0) & ~flat).any(0) | (may_tie & (np.fmax.reduce(high) > np.fmin.reduce(low)))
+    constant = flat & varies & (counts >= checks.CHANCE_TIES) & ~may_tie
     findings = [
         Finding("Constant variable", "it varies in no study", "Such a variable is set aside.", None, data.variables[p])
         for p in np.flatnonzero(~varies)
@@ -115,13 +115,23 @@ def unscreened(data: Studies) -> Studies:
     return copy
 
 
-def screen(data: Studies) -> Screened:
-    """The data as every model sees them. It is worked out once for each `Studies`."""
+def standing_in(screened: Screened, values: Float[np.ndarray, "row variable"]) -> Studies:
+    """The screened studies with other values, from which nothing more is set aside."""
+    copy = replace(screened.data, values=values)
+    copy._prepared["screened"] = screened._replace(data=copy)
+    return copy
+
+
+def screen(data: Studies, tied: frozenset[str] = frozenset()) -> Screened:
+    """The data as every model sees them. It is worked out once for each `Studies`.
+
+    The `tied` variables have a likelihood that expects ties, so one value throughout a study is ordinary.
+    """
     if not isinstance(data, Studies):
         raise InputError(
             f"data must be bifax.Studies, not {type(data).__name__}. "
             "Build it with bifax.read, Studies.from_frame or Studies.from_arrays."
         )
-    if "screened" not in data._prepared:
-        data._prepared["screened"] = _screen(data)
-    return data._prepared["screened"]
+    if (key := ("screened", tied) if tied else "screened") not in data._prepared:
+        data._prepared[key] = _screen(data, tied)
+    return data._prepared[key]

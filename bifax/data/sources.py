@@ -55,8 +55,7 @@ def _as_frame(table: Any, study: str, names: Sequence[str], prefix: str) -> pd.D
     return pd.DataFrame(array, columns=list(names) or numbered(prefix, array.shape[1]))
 
 
-def _free_name(taken: Any) -> str:
-    name = "study"
+def _free_name(taken: Any, name: str = "study") -> str:
     while name in taken:
         name += "_"
     return name
@@ -88,6 +87,26 @@ def stack_tables(studies: Any, covariates: Any, variables: Any) -> tuple[pd.Data
     study = _free_name(frame.columns)
     labels = pd.DataFrame({study: frame.index.get_level_values(0)}, index=frame.index)
     return pd.concat([labels, frame], axis=1), study, list(adjusted)
+
+
+def with_row_numbers(frame: pd.DataFrame, study: str, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Add a column for each role that has numbers by study. Returns the table, and the column of each role."""
+    sizes, roles = frame[study].value_counts(sort=False), {}
+    for role, numbers in given.items():
+        if numbers is None:
+            continue
+        parts = by_study(numbers, role, list(sizes.index))
+        for name, size in sizes.items():
+            if np.shape(parts[name]) != (size,):
+                raise InputError(
+                    f"Study {name!r} has {size} rows, but its {role} has the shape {np.shape(parts[name])}."
+                )
+            own = frame.index[frame[study] == name].get_level_values(-1)
+            if isinstance(part := parts[name], pd.Series) and part.index.is_unique and set(part.index) == set(own):
+                parts[name] = part.loc[own]
+        roles[role] = _free_name(frame.columns, role)
+        frame = frame.assign(**{roles[role]: np.concatenate([parts[name] for name in sizes.index])})
+    return frame, roles
 
 
 def _anndata_frame(adata: Any, extra: list[str], layer: str | None) -> pd.DataFrame:

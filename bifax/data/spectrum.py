@@ -66,6 +66,14 @@ def rough_fit(rows: Float[np.ndarray, "row variable"], dof: float) -> RoughFit:
     return RoughFit(loadings, noise)
 
 
+def common_directions(blocks: list[Float[np.ndarray, "_factor variable"]]) -> int:
+    """The number of directions that lie in nearly every block's span."""
+    if not (fewest := min(map(len, blocks))):
+        return 0
+    overlap, _ = principal_axes(np.vstack([np.linalg.qr(block.T)[0].T for block in blocks]), fewest)
+    return int((overlap > len(blocks) - 0.5).sum())
+
+
 class Spectrum:
     """Rough fits of each study and of all rows together, each made when first needed."""
 
@@ -96,8 +104,4 @@ class Spectrum:
     @cached_property
     def common(self) -> int:
         """The number of directions that lie in nearly every study's factor space."""
-        if not self.counts.min():
-            return 0
-        bases = np.vstack([np.linalg.qr(fit.loadings.T)[0].T for fit in self.studies])
-        overlap, _ = principal_axes(bases, self.counts.min())
-        return int((overlap > len(self.studies) - 0.5).sum())
+        return common_directions([fit.loadings for fit in self.studies])

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from bifax.data import columns, partitions, sources
 from bifax.data.covariates import Encoding, learn_encoding
-from bifax.data.frames import Names, split_frame
+from bifax.data.frames import Names, labelled, split_frame
 from bifax.data.moments import Moments
 from bifax.errors import DataWarning, InputError, check_choice, listing, plural, warn
 
@@ -37,6 +37,10 @@ class Studies:
         study_column: The column that held the study labels.
         summaries: For each study, the moments of [design, variables] over complete rows that are
             not in `values`. Empty unless the data came as covariances or in partitions.
+        exposure: What each row's counts are proportional to, or None.
+        weights: The survey weight of each row, or None.
+        role_columns: The columns that held those two.
+        categories: The labels of each variable that came as ordered categories. Its values are their positions.
     """
 
     names: tuple[str, ...]
@@ -48,6 +52,10 @@ class Studies:
     encoding: Encoding
     study_column: str = "study"
     summaries: tuple[Moments, ...] = ()
+    exposure: Float[np.ndarray, " row"] | None = None
+    weights: Float[np.ndarray, " row"] | None = None
+    role_columns: dict[str, str] = field(default_factory=dict)
+    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     _prepared: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -82,6 +90,16 @@ class Studies:
             f"{len(self.variables)} variables, covariates [{listing(self.encoding)}])"
         )
 
+    def row_name(self, row: int) -> str:
+        """The name of a row, for a message."""
+        name = self.rows[row]
+        return str(name[-1] if isinstance(name, tuple) else name)
+
+    def row_fields(self, rows: np.ndarray) -> dict[str, Any]:
+        """The fields that have an entry for each row, for some rows."""
+        arrays = {name: getattr(self, name) for name in ("values", "labels", "rows", "exposure", "weights")}
+        return {"covariates": self.covariates.iloc[rows]} | {k: v[rows] for k, v in arrays.items() if v is not None}
+
     def require_rows(self, purpose: str) -> None:
         """Refuse an operation that needs the rows, when only their moments are held."""
         if self.summaries:
@@ -90,17 +108,10 @@ class Studies:
     def take(self, rows: Bool[np.ndarray, " row"] | Int[np.ndarray, " some"]) -> "Studies":
         """Keep some rows, given as positions or as a mask. Studies left with no rows are dropped."""
         self.require_rows("Taking rows")
-        present, labels = np.unique(self.labels[rows], return_inverse=True)
-        covariates = self.covariates.iloc[rows]
-        return replace(
-            self,
-            names=tuple(self.names[s] for s in present),
-            values=self.values[rows],
-            labels=labels,
-            rows=self.rows[rows],
-            covariates=covariates,
-            encoding=learn_encoding(covariates),
-        )
+        fields = self.row_fields(np.asarray(rows))
+        present, fields["labels"] = np.unique(fields["labels"], return_inverse=True)
+        names = tuple(self.names[s] for s in present)
+        return replace(self, names=names, encoding=learn_encoding(fields["covariates"]), **fields)
 
     def select(self, variables: Sequence[str]) -> "Studies":
         """Keep the named variables, in that order."""
@@ -115,7 +126,8 @@ class Studies:
         """Return the rows as one table: the study column, the covariates, then the variables."""
         self.require_rows("to_frame")
         study = pd.DataFrame({self.study_column: np.array(self.names, object)[self.labels]})
-        values = pd.DataFrame(self.values, columns=list(self.variables))
+        study = study.assign(**{column: getattr(self, role) for role, column in self.role_columns.items()})
+        values = labelled(pd.DataFrame(self.values, columns=list(self.variables)), self.categories)
         frame = pd.concat([study, self.covariates.reset_index(drop=True), values], axis=1).set_axis(self.rows)
         # pandas cannot group by a name that is both a column and a level of the index.
         return frame.rename_axis([None if name in frame else name for name in frame.index.names])
@@ -130,6 +142,8 @@ class Studies:
         variables: Names = None,
         row_names: str | None = None,
         join: Join = None,
+        exposure: str | None = None,
+        weights: str | None = None,
     ) -> "Studies":
         """Build from one table with a row per observation. Rows may come in any order.
 
@@ -141,13 +155,17 @@ class Studies:
             row_names: The column that names the rows. By default, an identifier column or the index.
             join: What to do with a variable that a whole study lacks: "outer" keeps it and "inner"
                 drops it. The default keeps it and tells you.
+            exposure: The column that each row's counts are proportional to, such as a sequencing depth.
+            weights: The column of survey weights. A fit then describes the weighted population.
+
+        A variable may hold booleans, or ordered categories.
         """
         if type(frame).__module__.startswith("dask"):
-            if row_names or join:
-                raise InputError("row_names and join do not apply to a Dask DataFrame. Use variables=.")
+            if row_names or join or exposure or weights:
+                raise InputError("row_names, join, exposure and weights do not apply to a Dask DataFrame.")
             return cls.from_dask(frame, study, covariates, variables=variables)
         check_choice("join", join, ("inner", "outer", None))
-        return cls(*split_frame(frame, study, covariates, variables, row_names))._joined(join)
+        return cls(*split_frame(frame, study, covariates, variables, row_names, exposure, weights))._joined(join)
 
     def _joined(self, join: Join) -> "Studies":
         measured = self.measured
@@ -173,6 +191,8 @@ class Studies:
         *,
         variables: Names = None,
         join: Join = None,
+        exposure: Mapping[Any, Any] | Sequence[Any] | None = None,
+        weights: Mapping[Any, Any] | Sequence[Any] | None = None,
     ) -> "Studies":
         """Build from one array or DataFrame per study, each of rows x variables.
 
@@ -182,9 +202,11 @@ class Studies:
             covariates: The same, for the covariates.
             variables: Names for the columns of arrays, or the columns to keep of DataFrames.
             join: As in `from_frame`.
+            exposure, weights: As in `from_frame`, but with the numbers of each study's rows.
         """
         frame, study, adjusted = sources.stack_tables(studies, covariates, variables)
-        return cls.from_frame(frame, study, adjusted, variables=variables, join=join)
+        frame, roles = sources.with_row_numbers(frame, study, {"exposure": exposure, "weights": weights})
+        return cls.from_frame(frame, study, adjusted, variables=variables, join=join, **roles)
 
     @classmethod
     def from_anndata(
@@ -196,14 +218,18 @@ class Studies:
         layer: str | None = None,
         variables: Names = None,
         join: Join = None,
+        exposure: str | None = None,
+        weights: str | None = None,
     ) -> "Studies":
         """Build from one AnnData with a study column in `obs`, or a mapping of one AnnData per study.
 
-        Sparse matrices are made dense: their zeros are values, not missing entries.
+        Sparse matrices are made dense: their zeros are values, not missing entries. `exposure` and `weights` name
+        columns of `obs`.
         """
-        frame, study, genes = sources.anndata_table(adata, study, columns.as_names(covariates), layer)
+        others = [name for names in (covariates, exposure, weights) for name in columns.as_names(names)]
+        frame, study, genes = sources.anndata_table(adata, study, others, layer)
         chosen = genes if variables is None else variables
-        return cls.from_frame(frame, study, covariates, variables=chosen, join=join)
+        return cls.from_frame(frame, study, covariates, variables=chosen, join=join, exposure=exposure, weights=weights)
 
     @classmethod
     def from_covariances(

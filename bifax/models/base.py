@@ -8,12 +8,14 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Int
 
-from bifax.data.prepare import Prepared, prepare_for_program
+from bifax.data.prepare import Prepared
 from bifax.data.studies import Studies
 from bifax.errors import BifaxWarning, InputError, listing, warn
 from bifax.models.description import Described
-from bifax.models.likelihood import fresh
+from bifax.models.likelihoods import Gaussian, LikelihoodChoice, checked_likelihood
 from bifax.models.noise import NoiseFunction, NoisePrior, checked_noise, is_function, standardised_noise
+from bifax.models.observation import fresh
+from bifax.models.preparation import Seen, prepare_for_program, seen_by
 from bifax.models.priors import Prior, is_built_in
 from bifax.models.sizes import Bounded, Kept, capacity, checked_size
 
@@ -32,11 +34,16 @@ class Model(Described):
     size_arguments: ClassVar[Mapping[Bounded, str]] = {}
 
     noise_prior: NoisePrior | None = field(default=None, kw_only=True)
+    likelihood: LikelihoodChoice = field(default=Gaussian(), kw_only=True)
 
     def __call__(self, data: Studies | Prepared, observed: bool = True) -> None:
         """Run the program on standardised data. `observed=False` draws new rows, as `y_<study>`."""
-        prepared = prepare_for_program(data, regress=not self.fits_means)
+        prepared = prepare_for_program(data, self.likelihood, regress=not self.fits_means)
         self.resolve(prepared).program(fresh(prepared), observed)
+
+    def seeing(self, data: Studies, scale: bool = True) -> Seen:
+        """Prepare the studies for this model."""
+        return seen_by(data, self.likelihood, scale, regress=not self.fits_means)
 
     def program(self, data: Prepared, observed: bool) -> None:
         """The generative program of a resolved model."""
@@ -135,6 +142,7 @@ class Model(Described):
             if fixed and np.max(list(size.values()) if isinstance(size, Mapping) else size or 0) != fixed:
                 raise InputError(f"{name}={size}, but its prior has {fixed} factors. Leave {name} out.")
             object.__setattr__(self, name, size)
+        object.__setattr__(self, "likelihood", checked_likelihood(self.likelihood))
         if self.noise_prior is not None:
             object.__setattr__(self, "noise_prior", checked_noise(self.noise_prior))
 

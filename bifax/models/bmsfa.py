@@ -10,7 +10,7 @@ from jaxtyping import Int
 from bifax.data import size_rules
 from bifax.data.prepare import Prepared
 from bifax.models.base import Model
-from bifax.models.likelihood import observe
+from bifax.models.observation import observe
 from bifax.models.priors import MGPS, Prior, sized
 from bifax.models.sites import draw_loadings, draw_noise, draw_specific
 from bifax.models.sizes import Sizes, check_capacity, per_study, rough_shared, with_room
@@ -26,6 +26,7 @@ class BMSFA(Model):
         prior: The prior of the shared loadings.
         specific_prior: The prior of each study's own loadings.
         noise_prior: The prior of each noise variance. By default InverseGamma(1, 0.3).
+        likelihood: One of `bifax.likelihoods`, or a dict of them by variable. By default the Gaussian.
     """
 
     size_arguments: ClassVar = {"shared": "shared", "own": "specific"}

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 from bifax.data.prepare import Prepared
 from bifax.models.base import Model, require_all_variables
-from bifax.models.likelihood import observe
+from bifax.models.observation import observe
 from bifax.models.priors import MGPS, Prior, sized
 from bifax.models.sites import draw_noise, draw_specific
 from bifax.models.sizes import Sizes, check_capacity, per_study, with_room
@@ -19,6 +19,7 @@ class IndFA(Model):
         factors: The most factors: one number, or one per study. By default it is chosen from the data.
         prior: The prior of each study's loadings.
         noise_prior: The prior of each noise variance. By default InverseGamma(1, 0.3).
+        likelihood: One of `bifax.likelihoods`, or a dict of them by variable. By default the Gaussian.
     """
 
     size_arguments: ClassVar = {"own": "factors"}

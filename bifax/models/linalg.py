@@ -44,6 +44,7 @@ def _inverse_root(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch 
 
 #: The inverse of the Cholesky factor: root' root is the inverse of the matrix.
 inverse_root = jax.custom_jvp(_in_runs(_inverse_root, 2))
+cholesky = _in_runs(lambda matrices: jax.lax.linalg.cholesky(matrices, symmetrize_input=False), 1)
 inverse = _in_runs(jnp.linalg.inv, 2)
 eigenvectors = _in_runs(lambda matrices: jnp.linalg.eigh(matrices)[1], 100)
 

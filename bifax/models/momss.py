@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, Key
 from bifax.data import size_rules
 from bifax.data.prepare import Prepared
 from bifax.data.statistics import Tensor
-from bifax.errors import check_between, check_choice
+from bifax.errors import InputError, check_between, check_choice
 from bifax.models.base import Model
-from bifax.models.likelihood import draw_rows, join_blocks, log_likelihood, remove_means
+from bifax.models.gaussian import draw_rows, join_blocks, log_likelihood, remove_means
+from bifax.models.records import Covariances, observe_records
 from bifax.models.sites import draw_noise
 from bifax.models.sizes import check_capacity, with_room
 
@@ -33,6 +34,7 @@ class MOMSS(Model):
         slab_scale: See `slab`. The paper's 0.28 inflates the loadings of standardised variables.
         effect_variance: The prior variance of each standardised intercept and covariate effect.
         noise_prior: The prior of each noise variance. By default InverseGamma(0.5, 0.5).
+        likelihood: `Gaussian` or `StudentT`, from `bifax.likelihoods`.
     """
 
     fits_means: ClassVar[bool] = True
@@ -54,6 +56,16 @@ class MOMSS(Model):
         return dist.InverseGamma(0.5, 0.5)
 
     def resolve(self, data: Prepared) -> Self:
+        if data.records and data.records.columns("censored", "ordinal", "rank", "counts").size:
+            raise InputError(
+                "MOMSS takes only the likelihoods Gaussian and StudentT. StackFA with priors.SpikeSlab takes all."
+            )
+        if (
+            data.records
+            and data.records.weighted
+            and (np.isnan(data.records.values) & (data.stats.measured > 0)[data.records.labels]).any()
+        ):
+            raise InputError("MOMSS takes weights only for complete rows. StackFA with priors.SpikeSlab takes any.")
         factors = self.factors or size_rules.momss_bound(with_room(len(data.spectrum.pooled.loadings), data))
         check_capacity("factors", factors, data)
         return self.changed(factors=factors)
@@ -72,6 +84,10 @@ class MOMSS(Model):
             effects = numpyro.sample("covariate_effects", coefficient.expand((covariates, variables)).to_event(2))
 
         loadings = join_blocks(studies, shared, None)
+        if data.records:
+            density = observe_records(data, Covariances(loadings, noise_variance), observed, (intercepts, effects))
+            numpyro.factor("y", density)
+            return
         if observed:
             numpyro.factor("y", log_likelihood(remove_means(data.stats, intercepts, effects), loadings, noise_variance))
             return

@@ -14,8 +14,10 @@ from bifax.data.prepare import Prepared
 from bifax.data.statistics import Statistics, total_dof
 from bifax.errors import InputError, check_between, listing
 from bifax.models.base import Model, require_all_variables
-from bifax.models.likelihood import draw_rows, flat_site, free_means, join_blocks, log_likelihood, substituted
+from bifax.models.gaussian import draw_rows, flat_site, free_means, join_blocks, log_likelihood
+from bifax.models.handlers import substituted
 from bifax.models.priors import MGPS, Prior, matched
+from bifax.models.records import Covariances, observe_records
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import check_capacity, rough_shared, with_room
 
@@ -36,6 +38,7 @@ class PFA(Model):
         alpha: The variance of each entry of Q_s - I. By default it is sampled.
         prior: The prior of Phi.
         noise_prior: The prior of each noise variance. By default InverseGamma(0.1, 0.1).
+        likelihood: One of `bifax.likelihoods`, or a dict of them by variable. By default the Gaussian.
     """
 
     size_arguments: ClassVar = {"shared": "factors"}
@@ -85,6 +88,10 @@ class PFA(Model):
             others = numpyro.sample("perturbations", entries.to_event(3))
             perturbations = jnp.insert(others, data.names.index(str(self.reference)), jnp.eye(variables), 0)
 
+        if data.records:
+            density = observe_records(data, Covariances(loadings, noise_variance, perturbations), observed)
+            numpyro.factor("y", density)
+            return
         if observed:
             stats = perturb(_complete(free_means(data.stats)), perturbations)
             rows = stats.dof if stats.loose is None else total_dof(stats) + 1

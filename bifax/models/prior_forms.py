@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Float
 from numpyro import handlers
@@ -75,6 +76,12 @@ def moments(returned: Any) -> tuple[Tensor, Tensor] | None:
     return (normal.loc, normal.scale) if type(normal := unwrapped(returned)) is dist.Normal else None
 
 
+def unvalidated(prior: Callable[..., Any], name: str, shape: tuple[int, int]) -> Any:
+    """Call the prior with NumPyro's checks off. They would refuse a Normal whose scale holds a zero."""
+    with numpyro.validation_enabled(False):
+        return prior(name, shape)
+
+
 def is_latent(site: Mapping[str, Any]) -> bool:
     """Whether a site of a trace is drawn."""
     return site["type"] == "sample" and not site["is_observed"]
@@ -107,7 +114,8 @@ def options(prior: dist.Distribution) -> np.ndarray:
     """The values of one element of a discrete site. An unbounded site gives its lowest two."""
     base = unwrapped(prior)
     if base.has_enumerate_support:
-        return np.asarray(base.enumerate_support(expand=False)).ravel()
+        with jax.ensure_compile_time_eval():
+            return np.asarray(base.enumerate_support(expand=False)).ravel()
     return np.min(getattr(base.support, "lower_bound", 0)) + np.arange(2)
 
 
@@ -199,7 +207,7 @@ def form_of_function(prior: Callable[..., Any], name: str, shape: tuple[int, int
 
     def run(given: Mapping[str, Tensor] | None = None, continuous: Callable = typical) -> tuple[Any, Trace]:
         try:
-            returned, trace = run_at(lambda: prior(name, shape), continuous, given)
+            returned, trace = run_at(lambda: unvalidated(prior, name, shape), continuous, given)
         except (TypeError, ValueError) as error:
             raise InputError(f"The prior failed when called as prior({name!r}, {shape}): {error}") from error
         check_shape("prior", returned, shape)

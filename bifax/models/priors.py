@@ -188,8 +188,8 @@ class Normal(FixedPrior):
 class Pattern(FixedPrior):
     """A confirmatory model: some loadings are exactly zero, and the others are independent normals.
 
-    The factors are uncorrelated. They keep the table's order, and each is signed so that its loadings add up to more
-    than zero.
+    The factors are uncorrelated. They keep the table's order, and each is signed so that most of its loadings are
+    positive.
 
     Args:
         free: A variable x factor table, which is True where a loading may differ from zero. A DataFrame is matched by

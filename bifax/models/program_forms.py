@@ -10,8 +10,8 @@ import numpyro.distributions as dist
 from bifax.data.prepare import Prepared
 from bifax.data.rotations import nearest_orthogonal
 from bifax.errors import BifaxWarning, InputError, listing, plural, warn
-from bifax.models.likelihood import OBSERVED_ROWS
 from bifax.models.noise import bounds
+from bifax.models.observation import OBSERVED_ROWS
 from bifax.models.prior_forms import (
     Form,
     Trace,
@@ -159,7 +159,7 @@ def program_form(program: Callable[[], object], data: Prepared, for_nuts: bool =
     dims = {
         name: declared_dims(trace[name], {"variable": data.shape[1]}) for name in values if name not in STANDARD_SITES
     }
-    facts: dict[str, Any] = {"likelihood": _likelihood(trace), "symmetry": {}}
+    facts: dict[str, Any] = {"program_likelihood": _likelihood(trace), "symmetry": {}}
     all_turning = {}
     for block in ("shared", "specific"):
         if (name := f"{block}_loadings") not in values or not (size := values[name].shape[-1]):

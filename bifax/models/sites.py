@@ -11,7 +11,7 @@ from numpyro import handlers
 from bifax.data.prepare import Prepared
 from bifax.models.base import Model
 from bifax.models.noise import unwrapped
-from bifax.models.prior_forms import moments
+from bifax.models.prior_forms import moments, unvalidated
 from bifax.models.priors import Prior, form_of
 from bifax.models.sizes import size_mask
 
@@ -27,7 +27,7 @@ def draw_loadings(site: str, name: str, prior: Prior, shape: tuple[int, int]) ->
     A loading whose standard deviation is zero has no density. So where there can be any, the latent site is
     `<site>_free`, which holds an idle standard normal in their place.
     """
-    returned = prior(name, shape)
+    returned = unvalidated(prior, name, shape)
     if (normal := moments(returned)) is None:
         return numpyro.sample(site, _independent(returned, shape))
     mean, scale = (jnp.broadcast_to(part, shape) for part in normal)

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 from bifax.data.prepare import Prepared
 from bifax.models.base import Model
-from bifax.models.likelihood import observe
+from bifax.models.observation import observe
 from bifax.models.priors import MGPS, Prior, sized
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import check_capacity, with_room
@@ -19,6 +19,7 @@ class StackFA(Model):
         factors: The most factors. By default it is chosen from the data.
         prior: The prior of the loadings.
         noise_prior: The prior of each noise variance. By default InverseGamma(1, 0.3).
+        likelihood: One of `bifax.likelihoods`, or a dict of them by variable. By default the Gaussian.
     """
 
     size_arguments: ClassVar = {"shared": "factors"}

@@ -13,7 +13,7 @@ from bifax.data.spectrum import principal_axes
 from bifax.data.statistics import filled_rows
 from bifax.errors import InputError, check_between
 from bifax.models.base import Model
-from bifax.models.likelihood import observe
+from bifax.models.observation import observe
 from bifax.models.priors import DirichletLaplace, Prior, sized
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import Bounded, Kept, Sizes, capacity, check_capacity, per_study, size_mask, with_room
@@ -41,6 +41,7 @@ class SUFA(Model):
         subspace_scale: The prior standard deviation of each entry of A_s. By default 1. Between 100 and 200 variables
             it falls to 1 / sqrt(specific), at which a study's own factors are expected to vary as much as the shared.
         noise_prior: The prior of each noise variance. By default log-normal with mean 1 and variance 7.
+        likelihood: One of `bifax.likelihoods`, or a dict of them by variable. By default the Gaussian.
     """
 
     size_arguments: ClassVar = {"shared": "shared", "own": "specific"}

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from bifax.data.prepare import Prepared
 from bifax.errors import InputError, check_between, listing
 from bifax.models.base import Model
-from bifax.models.likelihood import observe, substituted
+from bifax.models.handlers import substituted
+from bifax.models.observation import observe
 from bifax.models.priors import MGPS, Prior, sized
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import Kept, capacity, rough_shared
@@ -51,6 +52,7 @@ class Tetris(Model):
         alpha: The IBP's mass: how many factors a study expects. By default 1.25 per study.
         beta: The IBP's concentration. Larger values make factors less shared.
         noise_prior: The prior of each noise variance. By default InverseGamma(1, 0.3).
+        likelihood: One of `bifax.likelihoods`, or a dict of them by variable. By default the Gaussian.
     """
 
     size_arguments: ClassVar = {"any": "factors"}

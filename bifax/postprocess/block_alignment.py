@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.optimize import linear_sum_assignment
 
+from bifax.data.batches import batches
 from bifax.data.rotations import local_varimax, nearest_orthogonal, varimax
 from bifax.postprocess.counting import Block, Yardstick
-from bifax.postprocess.fit_arrays import Fit, batches
+from bifax.postprocess.fit_arrays import Fit
 
 METHODS = ("procrustes", "spectral", "varimax", "matchalign")
 PILOT_DRAWS = 100
@@ -82,9 +83,9 @@ def _varimax_each(draws: np.ndarray, scales: np.ndarray, reference: np.ndarray, 
 def ordering(mean: Float[np.ndarray, "variable factor"], keys: tuple[np.ndarray, ...], block: Block) -> np.ndarray:
     """The signed permutation that sorts by `keys`, last first, and makes each largest loading positive.
 
-    The variables of a factor that the prior names form a scale, so there it is their sum that is made positive.
+    The variables of a factor that the prior names form a scale, so there most of its loadings are made positive.
     """
-    lead = mean.sum(0) if block.named else mean[np.abs(mean).argmax(0), np.arange(mean.shape[1])]
+    lead = np.sign(mean[np.abs(mean).argmax(0), np.arange(mean.shape[1])]) / 2 + block.named * np.sign(mean).sum(0)
     return np.diag(np.where((lead < 0) & (block.moves != "permutation"), -1.0, 1.0))[:, np.lexsort(keys)]
 
 
@@ -157,9 +158,10 @@ def _rotated(draws: Float[np.ndarray, "draw variable factor"], fit: Fit, block: 
 def _matchings(draws: np.ndarray, target: np.ndarray, signed: bool) -> Float[np.ndarray, "draw factor factor"]:
     """The order, and if `signed` the signs, that bring each draw closest to the target."""
     similarity = np.concatenate([draws[part].mT @ target for part in batches(len(draws), draws[0].size)])
-    if signed:
-        return np.stack([signed_permutation(one, greedy=False) for one in similarity])
-    return np.eye(target.shape[1])[[linear_sum_assignment(-one)[1] for one in similarity]]
+    chosen = np.eye(target.shape[1])[
+        [linear_sum_assignment(cost)[1] for cost in (-np.abs(similarity) if signed else -similarity)]
+    ]
+    return np.where(signed & (similarity < 0), -chosen, chosen)
 
 
 def _reordered(draws: Float[np.ndarray, "draw variable factor"], fit: Fit, block: Block) -> Counted:

@@ -91,7 +91,10 @@ def blocks_of(fit: Fit) -> list[Block]:
     """The shared blocks, and then the others."""
     # Medians: a small study's draws have a long upper tail, and a spare factor can take a variable's noise to zero.
     noise, linked = np.median(fit.noise[fit.spaced(200)], 0).astype(float), fit.settings.get("linked", False)
-    allowed, dof = fit.constant("specific_allowed"), fit.constant("sizes") - 1
+    allowed, dof = (
+        fit.constant("specific_allowed"),
+        fit.constant("effective_sizes" if "effective_sizes" in fit.constants else "sizes") - 1,
+    )
 
     def yardstick(members: Bool[np.ndarray, " study"], counted: bool) -> Yardstick:
         rows = dof * members

@@ -12,14 +12,15 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
+from bifax.data import gaussian_rows
+from bifax.data.batches import batches
 from bifax.data.moments import normal_root
 from bifax.data.prepare import Prepared, residuals
+from bifax.data.records import effective_weights
 from bifax.data.size_rules import MOST_FACTORS
 from bifax.data.spectrum import noise_edge, principal_axes, rough_fit
 from bifax.data.statistics import filled_rows, total_dof
 from bifax.data.studies import Studies
-from bifax.postprocess import gaussian
-from bifax.postprocess.fit_arrays import batches
 
 #: The deals are enough for this many of them to lie beyond the cut: 199 at a level of 5%.
 DEALS_BEYOND_CUT = 10
@@ -46,7 +47,7 @@ def _filled(
         loadings, noise = rough_fit(np.vstack([filled, complete]), dof)
         new = rng.standard_normal((len(some), len(loadings))) @ loadings
         new += rng.standard_normal(new.shape) * np.sqrt(noise)
-        filled[some] = new + gaussian.low_rank(rows[some] - new, loadings.T, noise).mean
+        filled[some] = new + gaussian_rows.low_rank(rows[some] - new, loadings.T, noise).mean
     return filled
 
 
@@ -105,6 +106,11 @@ def _by_permutation(
     dof, ends = sizes - 1.0, np.cumsum(sizes)[:-1]
     rows = residuals(data, prepared)[np.concatenate(members)]
     rows = _filled(rows, rows[:0], dof.sum(), rng)
+    if data.weights is not None:  # a weighted cross-product is that of rows times the roots of their weights
+        weights = effective_weights(data)
+        rows *= np.sqrt(weights * (data.sizes / np.bincount(data.labels, weights))[data.labels])[
+            np.concatenate(members), None
+        ]
     rows *= np.repeat(np.sqrt(sizes / dof), sizes)[:, None]  # centring took this much from each row
     projection = _projection(rows * np.sqrt(_weights(rows))[:, None], dof.sum(), prepared.spectrum.pooled.noise, axes)
     rows = rows @ projection

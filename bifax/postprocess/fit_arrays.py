@@ -10,17 +10,13 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
+from bifax.data.batches import batches
+from bifax.data.margins import Margin
 from bifax.errors import InputError, listing
 from bifax.postprocess.container import InferenceData, unpack
 
 #: Names are text, but a study that was labelled by a number can be asked for by it.
 StudyName: TypeAlias = str | int
-
-
-def batches(count: int, size_each: int, most: int = 4_000_000) -> Iterator[slice]:
-    """Cut `count` items into slices that hold about `most` numbers."""
-    step = max(1, most // max(size_each, 1))
-    return (slice(start, start + step) for start in range(0, count, step))
 
 
 def unchangeable(factors: int) -> dict[str, Any]:
@@ -64,6 +60,32 @@ class Fit:
         if self.settings.get("alignment") != "none":
             return self.settings.get("symmetry", {}).get(block)
         return unchangeable((self.shared if block == "shared" else self.specific).shape[-1])
+
+    @cached_property
+    def margins(self) -> list[Margin] | None:
+        """How each variable is recorded, with any thresholds at their posterior means. None if all are Gaussian."""
+        if (group := self.groups.get("margins")) is None or (group["kind"] == "gaussian").all():
+            return None
+        counts, limits = group["level_counts"].values, group["limits"].values
+        levels = np.split(group["levels"].values, np.cumsum(counts)[:-1])
+        cuts = np.split(group["cuts"].values, np.cumsum((counts - 1).clip(0))[:-1])
+        return list(map(Margin, group["kind"].values.tolist(), np.moveaxis(limits, 2, 0), levels, cuts))
+
+    def margins_at(self, draw: int) -> list[Margin]:
+        """The same, with the thresholds of one draw."""
+        margins, first = list(self.margins or ()), 0
+        for p, margin in enumerate(margins):
+            if margin.kind == "ordinal":
+                margins[p] = margin._replace(
+                    cuts=self.draws("thresholds")[draw, first : (first := first + len(margin.cuts))]
+                )
+        return margins
+
+    def df(self, draw: int | None = None) -> float | None:
+        """The degrees of freedom of Student's t rows in one draw, or their median. None for other rows."""
+        if self.settings.get("df") != "learned":
+            return self.settings.get("df")
+        return float(np.median(self.draws("df")) if draw is None else self.draws("df")[draw])
 
     def constant(self, name: str) -> np.ndarray:
         """An array of `constant_data`."""

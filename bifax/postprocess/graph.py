@@ -6,10 +6,11 @@ from typing import Literal
 import networkx as nx
 import numpy as np
 
+from bifax.data.batches import batches
 from bifax.data.storage import atomic
 from bifax.errors import InputError, check_between, check_choice
 from bifax.postprocess.container import InferenceData
-from bifax.postprocess.fit_arrays import Fit, batches
+from bifax.postprocess.fit_arrays import Fit
 
 #: The default threshold keeps this many of the strongest edges.
 DEFAULT_EDGES = 1000

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bifax.postprocess.container import InferenceData
+from bifax.postprocess.draws import draws_of
 from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.rows import match_rows
 
@@ -16,7 +17,7 @@ def _correlations(
     rows: Float[np.ndarray, "row variable"], seen: Bool[np.ndarray, "row variable"]
 ) -> Float[np.ndarray, " pair"]:
     centred = np.where(seen, rows, 0)
-    centred = (centred - centred.sum(0) / seen.sum(0)) * seen
+    centred = (centred - centred.sum(0) / seen.sum(0).clip(1)) * seen
     squares = (centred**2).T @ seen
     return (centred.T @ centred / np.sqrt(np.maximum(squares * squares.T, 1e-300)))[np.triu_indices(rows.shape[1], 1)]
 
@@ -26,7 +27,8 @@ def replicate_correlations(
 ) -> tuple[Float[np.ndarray, " pair"], Float[np.ndarray, "replicate pair"]]:
     """Within-study correlations, observed and in simulated rows with the same gaps.
 
-    A large study is represented by a random 2,000 rows and 40 variables.
+    A large study is represented by a random 2,000 rows and 40 variables. Gaussian rows have the covariates' effects
+    removed, and other records are taken as they are.
     """
     fit, rng = Fit(idata), np.random.default_rng(seed)
     rows, only = match_rows(fit, data), None if study is None else fit.study(study)
@@ -37,6 +39,13 @@ def replicate_correlations(
         if only not in (None, s) or len(columns) < 2:
             continue
         seen, roots = ~np.isnan(centred[:, columns]), []
+        if fit.margins or fit.df():
+            chosen, draws = rng.permutation(some)[:MOST_ROWS], list(draws_of(fit, s, REPLICATES))
+            values = rows.values[chosen][:, columns]
+            new = (draws[i % len(draws)].replicate(rows, chosen, rng)[:, columns] for i in range(REPLICATES))
+            observed.append(_correlations(values, ~np.isnan(values)))
+            replicated.append(np.stack([_correlations(one, ~np.isnan(values)) for one in new]))
+            continue
         for draw, inverse in fit.mixed_draws(s, REPLICATES):
             block, deviations = fit.joined(s, draw), np.sqrt(fit.noise[draw, s])
             parts = (

@@ -7,12 +7,13 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from bifax.data.batches import batches
 from bifax.data.columns import check_unique
 from bifax.data.rotations import oblimin, random_rotations, towards, varimax
 from bifax.errors import DataWarning, InputError, listing, plural, warn
 from bifax.postprocess.block_alignment import signed_permutation
 from bifax.postprocess.container import InferenceData
-from bifax.postprocess.fit_arrays import Fit, batches
+from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.turning import turn_factors
 
 RESTARTS = 10

@@ -18,11 +18,19 @@ from bifax.postprocess.container import InferenceData
 from bifax.postprocess.diagnostics import diagnose
 from bifax.postprocess.evidence import evidence
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.likelihood_tables import row_weights, thresholds
 from bifax.postprocess.plot import charts, heatmaps
 from bifax.postprocess.plot.canvas import detached
 from bifax.postprocess.verdict import verdict
 
 MOST_PICTURES, MOST_TABLE_ROWS, DPI = 6, 60, 130
+RECORDED = {
+    "gaussian": "taken as Gaussian",
+    "censored": "censored at a detection limit",
+    "ordinal": "taken as answers on a scale",
+    "rank": "known only by rank, with thresholds that the pooled ranks approximate",
+    "counts": "taken as Poisson counts, with the logarithm of the rate as latent value",
+}
 
 
 def _picture(caption: str, plot: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
@@ -91,6 +99,31 @@ def _evidence(idata: InferenceData) -> list[dict[str, Any]]:
     return [{"note": note}, _table("The kept factors, and then the candidates that were not kept", shown)]
 
 
+def _likelihood(idata: InferenceData, fit: Fit, data: Any) -> list[dict[str, Any]]:
+    parts: list[dict[str, Any]] = []
+    if fit.margins:
+        kinds = pd.Series([margin.kind for margin in fit.margins], fit.variables)
+        said = [
+            f"{plural('Variable', names, 'is', 10)} {RECORDED[kind]}."
+            for kind, names in kinds.groupby(kinds).groups.items()
+        ]
+        parts.append({"note": " ".join([*said, "Loadings and covariances are those of the latent values."])})
+    if "thresholds" in fit.posterior:
+        parts.append(_table("Thresholds between answers, with 95% intervals", thresholds(idata).reset_index(1)))
+    if df := fit.df():
+        parts.append(
+            {"note": f"The rows follow Student's t with {df:.3g} degrees of freedom, so outlying rows count for less."}
+        )
+        if data is not None:
+            parts.append(
+                _table("The ten rows with the least weight", row_weights(idata, data).nsmallest(10).to_frame())
+            )
+    if "effective_sizes" in fit.constants:
+        sizes = fit.constants[["sizes", "effective_sizes"]].to_pandas().set_axis(["rows", "effective rows"], axis=1)
+        parts.append(_table("The rows have survey weights. Intervals reflect the effective number", sizes, "{:,.0f}"))
+    return parts
+
+
 def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[str, Any]]]:
     has = summaries.sharing(idata)
     with_own = [study for study in fit.studies if not summaries.loadings(idata, study).empty]
@@ -122,6 +155,8 @@ def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[
         sections["Loadings"].insert(
             0, {"note": f"At most {MOST_PICTURES} studies and factors are drawn. bifax.plot draws any other."}
         )
+    if parts := _likelihood(idata, fit, data):
+        sections["Likelihood"] = parts
     if fit.constant("effects").size:
         sections["Covariates"] = [_table("Effects, in the data's units", summaries.effects(idata))]
     if fit.perturbations is not None:
@@ -144,7 +179,7 @@ def write_report(idata: InferenceData, path: str | os.PathLike, data: Any = None
     template = resources.files("bifax.postprocess").joinpath("report.html.jinja").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)
     size = f"{len(fit.studies)} studies, {fit.constant('sizes').sum():,} rows, {len(fit.variables):,} variables"
-    settings = {key: value for key, value in fit.settings.items() if key not in ("encoding", "set_aside")}
+    settings = {key: value for key, value in fit.settings.items() if key not in ("encoding", "set_aside", "categories")}
     text = page.render(
         model=settings["model"]["name"],
         size=size,

@@ -7,9 +7,10 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
+from bifax.data.batches import batches
 from bifax.errors import InputError, check_between, check_choice
 from bifax.postprocess.container import InferenceData
-from bifax.postprocess.fit_arrays import Fit, StudyName, batches
+from bifax.postprocess.fit_arrays import Fit, StudyName
 
 #: A dense covariance of more variables would take over 3 GB.
 MOST_DENSE = 20_000

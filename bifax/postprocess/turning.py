@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from bifax.postprocess.fit_arrays import batches
+from bifax.data.batches import batches
 
 #: How a site follows loadings L that become L M: like them, like their scores, or only in its order.
 LOADINGS, SCORES, ORDER = range(3)

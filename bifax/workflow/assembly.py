@@ -14,6 +14,7 @@ from bifax.data.studies import Studies
 from bifax.inference.runtime.settings import Labelled, Result
 from bifax.models.prior_forms import NAMED_DIMS
 from bifax.postprocess.files import FORMAT_VERSION
+from bifax.workflow.record_assembly import label_records
 
 #: The dimensions of each known site, and the power of the variables' scales that gives it the data's units.
 SITES: dict[str, tuple[tuple[str, ...], int]] = {
@@ -99,8 +100,15 @@ def assemble(
     if built_in and "covariance_entries" in draws:
         draws["covariance_entries"] *= data.scales[monitored_entries(*data.shape)[1:]].prod(0)
     sizes = dict(zip(("study", "variable", "shared_factor", "specific_factor"), (*data.shape, *widths), strict=True))
+    thresholds = draws.pop("thresholds", None) if built_in else None
     posterior = {_output_name(name, built_in): _label(name, result, data, built_in, sizes) for name in draws}
     means, effects = _means_and_effects({name: values for name, (_, values) in posterior.items()}, data)
+    if built_in and data.records:
+        margins = label_records(posterior, thresholds, data, studies)
+        means, effects = (
+            posterior[name][1].mean((0, 1), dtype=float) if name in posterior else usual
+            for name, usual in (("study_mean", means), ("covariate_effects", effects))
+        )
 
     coords = {
         "study": np.array(data.names, str),
@@ -133,10 +141,18 @@ def assemble(
             "shared_kept": (("shared_factor",), np.zeros(widths[0], bool)),
         }
     )
+    if built_in and data.records:
+        groups["margins"] = margins.assign_coords(study=coords["study"], variable=coords["variable"])
+        if thresholds is not None:
+            groups["posterior"] = groups["posterior"].assign_coords(threshold=margins["threshold"])
+    if data.records and data.records.weighted:
+        groups["constant_data"]["effective_sizes"] = "study", data.records.sizes
     groups |= {name: dataset(variables) for name, variables in result.groups.items()}
     settings = settings | {"chains": chains, "kept_draws": length, "partial": False} | result.facts
     settings["turning"] = {_output_name(name, built_in): how for name, how in result.turning.items()}
     settings |= {"study_column": studies.study_column, "encoding": studies.encoding}
+    settings |= {"role_columns": studies.role_columns, "categories": studies.categories}
+    settings |= {"df": data.records.df} if data.records and data.records.df else {}
     groups["posterior"].attrs = {
         "bifax_format": FORMAT_VERSION,
         "inference_library": "bifax",

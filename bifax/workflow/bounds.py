@@ -5,6 +5,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from bifax.data.prepare import Prepared
+from bifax.data.spectrum import common_directions
 from bifax.errors import plural
 from bifax.models.base import Model
 from bifax.models.sizes import Bounded, capacity
@@ -63,6 +64,29 @@ def grown(given: Model, model: Model, data: Prepared, full: Reached) -> Model | 
     if all(np.array_equal(sizes[kind], now[kind]) for kind in now):
         return None
     return given.changed(**{name: sizes[kind].tolist() for kind, name in model.size_arguments.items()}).resolve(data)
+
+
+def trimmed(fit: Fit, given: Model, model: Model, data: Prepared) -> Model | None:
+    """The model without its spare own columns, if all studies use them for one factor that none of them can keep.
+
+    That factor is shared. Few rows cannot tell it from a copy in each study, and as copies it would not be shown.
+    """
+    name = given.size_arguments.get("own")
+    if (
+        not name
+        or getattr(given, name) is not None
+        or model.own_span
+        or fit.rule != "evidence"
+        or "differences" not in fit.groups
+    ):
+        return None
+    kept = fit.constant("specific_kept")
+    rejected = [
+        fit.block(s).mean(0)[:, columns].T / fit.scales
+        for s, columns in enumerate(fit.constant("specific_candidate") & ~kept)
+    ]
+    no_more = ceilings(fit.groups["differences"], fit.mean_noise, fit.settings["level"]) <= kept.sum(1)
+    return model.changed(**{name: kept.sum(1).tolist()}) if no_more.all() and common_directions(rejected) else None
 
 
 def describe(full: Reached, studies: tuple[str, ...]) -> str:

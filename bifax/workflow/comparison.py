@@ -12,11 +12,14 @@ from tqdm.auto import tqdm
 
 from bifax.data.columns import check_unique
 from bifax.data.findings import as_message
-from bifax.data.prepare import prepare
-from bifax.data.quality import find_all
+from bifax.data.margins import Margin
+from bifax.data.prepare import Prepared
+from bifax.data.quality import findings_for
+from bifax.data.records import effective_weights
 from bifax.data.screening import screen
 from bifax.data.studies import Studies
 from bifax.errors import (
+    BifaxWarning,
     BoundWarning,
     ConvergenceWarning,
     DataWarning,
@@ -30,6 +33,8 @@ from bifax.errors import (
 from bifax.inference.registry import methods_for, register
 from bifax.inference.samplers.methods import ONLY_NUTS, Methods
 from bifax.models.base import Model, ModelLike, as_model, name_of
+from bifax.models.likelihoods import fixed_by
+from bifax.models.preparation import Seen
 from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.prediction import log_density, reconstruct
 from bifax.postprocess.rows import match_rows
@@ -37,6 +42,15 @@ from bifax.postprocess.summaries import sharing
 from bifax.postprocess.verdict import judge
 from bifax.workflow.fitting import fit
 from bifax.workflow.options import POINT_METHODS, SAMPLING_OPTIONS, RunOptions
+
+#: What each kind of variable has a density of.
+MEASURES = {
+    "gaussian": "values",
+    "censored": "values within limits",
+    "ordinal": "answers",
+    "counts": "answers",
+    "rank": "ranks",
+}
 
 
 class _Trial(NamedTuple):
@@ -46,6 +60,7 @@ class _Trial(NamedTuple):
     squared_error: float
     observed: int
     facts: dict[str, Any]
+    simulation_error: float
 
 
 def _held_out(data: Studies, folds: int | None, test_fraction: float, seed: int) -> list[Bool[np.ndarray, " row"]]:
@@ -74,10 +89,11 @@ def _trial(model: Model, methods: Methods, train: Studies, test: Studies, option
     shared = int(Fit(idata).kept().sum())
     facts = {"shared_factors": shared, "other_factors": table.shape[1] - shared, "converged": judged.converged}
     facts |= {"r_hat": r_hat, "seconds": seconds}
-    errors = reconstruct(idata, test, "bartlett").to_numpy() - match_rows(Fit(idata), test).values
-    return _Trial(
-        log_density(idata, test).to_numpy(), float(np.nansum(errors**2)), int(np.isfinite(errors).sum()), facts
-    )
+    with unannounced(DataWarning):
+        errors = reconstruct(idata, test, "bartlett").to_numpy() - match_rows(Fit(idata), test).values
+        density = log_density(idata, test)
+    squares, observed = float(np.nansum(errors**2)), int(np.isfinite(errors).sum())
+    return _Trial(density.to_numpy(), squares, observed, facts, density.attrs.get("simulation_error", 0.0))
 
 
 def _options_for(methods: Methods, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,10 +115,39 @@ def _named(models: Mapping[str, ModelLike] | Sequence[ModelLike]) -> dict[str, M
     return {name: as_model(model) for name, model in models.items()}
 
 
-def _table(trials: dict[str, list[_Trial]]) -> pd.DataFrame:
+def _seen(name: str, model: Model, data: Studies, scale: bool, what: str) -> Seen:
+    try:
+        with unannounced(BifaxWarning):
+            model.resolve((seen := model.seeing(data, scale)).prepared)
+    except InputError as error:
+        raise InputError(f"Model {name!r} cannot be fitted to {what}. {error}") from None
+    return seen
+
+
+def _check_measures(prepared: dict[str, Prepared]) -> None:
+    """A density and a probability cannot be compared, nor the probabilities of different events."""
+
+    def measures(data: Prepared) -> dict[str, tuple]:
+        margins = data.records.margins if data.records else [Margin()] * len(data.variables)
+        return {
+            name: (MEASURES[one.kind], one.limits.tobytes()) for name, one in zip(data.variables, margins, strict=True)
+        }
+
+    (first, own), *others = ((name, measures(data)) for name, data in prepared.items())
+    for name, other in others:
+        if differing := [variable for variable in own | other if own.get(variable) != other.get(variable)]:
+            raise InputError(
+                f"Models {first!r} and {name!r} cannot be ranked, because their densities of "
+                f"{plural('variable', differing)} are not on the same measure. Gaussian can be compared with StudentT, "
+                "Ordinal with Counts, Rank with Rank, and Censored with Censored at the same limits."
+            )
+
+
+def _table(trials: dict[str, list[_Trial]], shares: Float[np.ndarray, " row"]) -> pd.DataFrame:
     densities = pd.DataFrame({name: np.concatenate([t.density for t in own]) for name, own in trials.items()})
-    ranked = densities.mean().sort_values(ascending=False, kind="stable")
+    ranked = (densities.T @ shares).sort_values(ascending=False, kind="stable")
     differences = densities.sub(densities[ranked.index[0]], axis=0)
+    spread = differences.sub(differences.T @ shares).pow(2).T @ shares**2 * len(shares) / max(len(shares) - 1, 1)
     facts = {name: pd.DataFrame([trial.facts for trial in own]) for name, own in trials.items()}
     summaries = {
         "shared_factors": lambda column: int(column.mode()[0]),
@@ -114,14 +159,17 @@ def _table(trials: dict[str, list[_Trial]]) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "log_density": ranked,
-            "difference": differences.mean(),
-            "difference_se": differences.std(ddof=int(len(differences) > 1)) / np.sqrt(len(differences)),
+            "difference": differences.T @ shares,
+            "difference_se": np.sqrt(spread),
             "reconstruction_error": {
                 name: sum(t.squared_error for t in own) / sum(t.observed for t in own) for name, own in trials.items()
             },
             **{key: {name: summary(facts[name][key]) for name in trials} for key, summary in summaries.items()},
         }
     )
+    errors = {name: np.hypot.reduce([t.simulation_error * len(t.density) for t in own]) for name, own in trials.items()}
+    if any(errors.values()):
+        table.insert(3, "simulation_se", pd.Series(errors) / len(shares))
     return table.loc[ranked.index].astype({"r_hat": "Float64"}).rename_axis("model")
 
 
@@ -155,6 +203,8 @@ def compare(
         the paper's `reconstruction_error` (the mean squared error from Bartlett scores, which always favours
         more factors); the usual numbers of `shared_factors` and `other_factors`; whether every fit `converged`;
         the worst `r_hat` that a verdict rests on (missing for a point estimate); and the `seconds` per fit.
+        Where densities are simulated, `simulation_se` is the error of that. Survey weights apply to the held-out
+        rows too.
     """
     named = _named(models)
     if not isinstance(data, Studies):
@@ -165,19 +215,22 @@ def compare(
     if "checkpoint" in options:
         raise InputError("compare makes many fits, so it cannot take one checkpoint.")
     fraction = check_between("test_fraction", 0.3 if test_fraction is None else test_fraction, 0, 1)
-    if findings := find_all(data):
-        warn(as_message(findings), DataWarning)
-    data = screen(data).data
+    scale = options.get("scale", True)
+    seen = {name: _seen(name, model, data, scale, "the data") for name, model in named.items()}
+    _check_measures({name: prepared for name, (_, prepared) in seen.items()})
+    if findings := dict.fromkeys(one for pair in seen.values() for one in findings_for(data, *pair)):
+        warn(as_message(list(findings)), DataWarning)
+    first = next(iter(seen.values())).prepared
+    latent = first.records.columns("censored", "ordinal", "rank", "counts").tolist() if first.records else []
+    named = {name: model.changed(likelihood=fixed_by(model.likelihood, data)) for name, model in named.items()}
+    data = screen(data, frozenset(first.variables[p] for p in latent)).data
     masks = _held_out(
         data, None if folds is None else check_count("folds", folds, 2), fraction, check_count("seed", seed, 0)
     )
     splits = [(data.take(~mask), data.take(mask)) for mask in masks]
     for name, model in named.items():  # refuse now, and not after an hour of other fits
         for train, _ in splits:
-            try:
-                model.resolve(prepare(train, options.get("scale", True), not model.fits_means))
-            except InputError as error:
-                raise InputError(f"Model {name!r} cannot be fitted to the training rows. {error}") from None
+            _seen(name, model, train, scale, "the training rows")
     tasks = [
         (name, (model, methods_for(model), *split, _options_for(methods_for(model), options) | {"seed": seed}))
         for name, model in named.items()
@@ -191,7 +244,8 @@ def compare(
     finally:
         for future in futures:
             future.cancel()
-    table = _table(trials)
+    weights = np.concatenate([effective_weights(data)[mask] for mask in masks])
+    table = _table(trials, weights / weights.sum())
     if not table["converged"].all():
         warn(
             f"{plural('Model', table.index[~table['converged']], most=7)} did not converge, so the ranking is rough.",

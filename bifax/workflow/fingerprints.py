@@ -49,7 +49,8 @@ def _sums(values: np.ndarray) -> Plain:
 def _input_sums(data: Studies, scale: bool) -> dict[str, Plain]:
     """Of the rows as given. Each column counts alike, whatever its unit."""
     labels = repr((data.names, data.variables, data.encoding, scale)).encode() + data.labels.astype("<i8").tobytes()
-    rows = np.hstack([encode(data.covariates, data.encoding), data.values])
+    by_row = [column[:, None] for column in (data.exposure, data.weights) if column is not None]
+    rows = np.hstack([encode(data.covariates, data.encoding), data.values, *by_row])
     sums = {"labels": [hashlib.sha256(labels).hexdigest(), 0.0, 0.0]}
     arrays = {"rows": rows}
     for name, summary in zip(data.names, data.summaries, strict=False):  # only root'root is the same everywhere

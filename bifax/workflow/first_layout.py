@@ -74,6 +74,8 @@ def _has_own_code(model: Model) -> bool:
 def differences(found: dict[str, Any], model: Model, data: Prepared) -> list[str]:
     """Which of the data and the resolved model are not the manifest's."""
     described = describe(model.function if isinstance(model, FunctionModel) else model, _object)
+    if isinstance(described, dict) and described.get("likelihood") == {"name": "Gaussian"}:  # it had no other
+        del described["likelihood"]
     same = {"data": found.get("data") == statistics_digest(data), "model": _agree(found.get("model"), described)}
     if all(same.values()) and _has_own_code(model):
         warn(

@@ -9,8 +9,7 @@ from numpy.typing import DTypeLike
 
 from bifax.data import size_rules
 from bifax.data.findings import as_message
-from bifax.data.prepare import prepare
-from bifax.data.quality import find_all
+from bifax.data.quality import findings_for
 from bifax.data.screening import screen, unscreened
 from bifax.data.studies import Studies
 from bifax.errors import BifaxWarning, BoundWarning, ConvergenceWarning, DataWarning, InputError, warn
@@ -48,8 +47,7 @@ def plan(
     single_run: bool,
 ) -> Job:
     """Prepare the data, and fill in the sizes and lengths that were left to them."""
-    studies = unscreened(studies) if single_run else studies
-    data = prepare(studies, facts["scale"], regress=not model.fits_means)
+    studies, data = model.seeing(unscreened(studies) if single_run else studies, facts["scale"])
     if isinstance(model, FunctionModel) or not type(model).__module__.startswith("bifax."):
         data = replace(data, studies=screen(studies).data)  # a user's program may read the rows
     resolved, open_lengths = model.resolve(data), {"warmup", "draws", "thin"} - set(options)
@@ -163,11 +161,10 @@ def fit(
     facts, single_run = {"scale": bool(scale), **counting(methods, rule, level)}, is_first_layout(settings.checkpoint)
 
     with computing(settings.dtype, settings.home), size_rules.recording(abrupt=single_run):
-        findings = find_all(data)
         job = plan(model, methods, data, settings, options | ({"method": method} if method else {}), facts, single_run)
         if settings.checkpoint:
             claim_checkpoint(job.resolved, data, job.data, job.first, bool(scale))
-        if findings:
+        if findings := findings_for(data, job.studies, job.data):
             warn(as_message(findings), DataWarning)
         outcome = run_rounds(job)
     _announce(outcome, job.data.names)

@@ -10,7 +10,7 @@ from bifax.data.studies import Studies
 from bifax.errors import BoundWarning, InputError, unannounced
 from bifax.models.base import Model
 from bifax.models.by_variable import Table
-from bifax.models.description import Plain
+from bifax.models.description import Described, Plain
 from bifax.models.sizes import Kept
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.fit_arrays import Fit
@@ -51,14 +51,17 @@ def refit(
 
 def _rebuild(description: Plain) -> Any:
     """A built-in model or prior, or a NumPyro distribution, from its stored description."""
-    if not isinstance(description.get("name"), str):  # priors by variable
-        return {key: _rebuild(value) for key, value in description.items()}
+    if not isinstance(description.get("name"), str):  # an argument by variable
+        return {key: _rebuild(value) if isinstance(value, dict) else value for key, value in description.items()}
     name, fields = description["name"], {key: value for key, value in description.items() if key != "name"}
     if set(fields) == {"arguments"} and isinstance(getattr(dist, name, None), dist.distribution.DistributionMeta):
         return getattr(dist, name)(**{key: np.array(value) for key, value in fields["arguments"].items()})
     if name == "Table":
         return Table(tuple(map(tuple, fields["rows"])), fields["variables"] and tuple(fields["variables"]))
-    if name not in (*bifax.MODELS.values(), *bifax.priors.__all__) or "code" in description:
+    homes = [home for home in (bifax, bifax.priors, bifax.likelihoods) if name in home.__all__]
+    if (
+        not (homes and isinstance(kind := getattr(homes[0], name), type) and issubclass(kind, Described))
+        or "code" in fields
+    ):
         raise InputError(f"The fit used {name}, which a saved fit cannot rebuild. Pass the model to refit.")
-    arguments = {key: _rebuild(value) if isinstance(value, dict) else value for key, value in fields.items()}
-    return getattr(bifax.priors if name in bifax.priors.__all__ else bifax, name)(**arguments)
+    return kind(**{key: _rebuild(value) if isinstance(value, dict) else value for key, value in fields.items()})

@@ -40,7 +40,7 @@ class Job:
         given: The model as the user gave it, with None for each open size.
         resolved: The same, with first values of those sizes.
         methods: How it is fitted.
-        studies: The data as given.
+        studies: The data, with rough latent values in place of any records that are not Gaussian.
         data: The same, prepared.
         first: The settings of a first run.
         facts: For the output's settings.
@@ -164,6 +164,8 @@ def _following(job: Job, now: Round, result: Result, carried: Result | None, out
         and outcome.reached
         and (model := bounds.grown(job.given, now.model, job.data, outcome.reached))
     ):
+        return _begin(job, model)
+    if not job.single_run and (model := bounds.trimmed(fit, job.given, now.model, job.data)):
         return _begin(job, model)
     return _longer(now, result, carried) if carried is not None and outcome.judgement.unsettled else None
 

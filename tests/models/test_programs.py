@@ -19,7 +19,7 @@ from bifax import InputError
 from bifax.data.prepare import prepare
 from bifax.inference.registry import methods_for
 from bifax.inference.runtime.devices import computing
-from bifax.models.likelihood import log_likelihood, remove_means
+from bifax.models.gaussian import log_likelihood, remove_means
 
 
 def test_models_are_immutable_numpyro_programs(name):

@@ -11,8 +11,9 @@ from scipy import stats
 
 import bifax
 from bifax import InputError
+from bifax.data import gaussian_rows
 from bifax.data.rotations import local_varimax, random_rotations, varimax, varimax_criterion
-from bifax.postprocess import gaussian, prediction
+from bifax.postprocess import prediction
 from bifax.postprocess.container import arviz, pack, unpack
 
 
@@ -155,7 +156,7 @@ def test_low_rank_and_dense_conditionals_agree(monkeypatch):
         rng.uniform(0.2, 1, 6),
     )
     for fast, slow in zip(
-        gaussian.low_rank(rows, w, noise), gaussian.dense(rows, w @ w.T + np.diag(noise)), strict=True
+        gaussian_rows.low_rank(rows, w, noise), gaussian_rows.dense(rows, w @ w.T + np.diag(noise)), strict=True
     ):
         np.testing.assert_allclose(fast, slow, atol=1e-10)
     exact = bifax.log_density(fitted("bmsfa"), example().data)

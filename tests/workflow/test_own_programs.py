@@ -11,8 +11,8 @@ from conftest import assert_same_posterior, fit, tiny
 from numpyro.infer import MCMC, NUTS
 
 import bifax
-from bifax.data.prepare import prepare_for_program
 from bifax.inference.runtime.devices import computing
+from bifax.models.preparation import prepare_for_program
 from bifax.models.program_forms import program_form
 from bifax.postprocess.container import arviz
 
@@ -68,7 +68,7 @@ def test_what_turns_is_found_or_declared_and_anything_else_is_left_with_a_warnin
 
     found = form(declared)
     assert set(found.turning) == {"unused", "doubled"} and found.dims["doubled"] == ("variable", "shared_factor")
-    assert found.facts == {"likelihood": "gaussian", "symmetry": {}}
+    assert found.facts == {"program_likelihood": "gaussian", "symmetry": {}}
 
     def anchored(data):
         loadings, noise = parts(data, 2)

@@ -14,7 +14,7 @@ from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.ridges import nested
 from bifax.inference.steps.scores import ScoreMoments
 from bifax.models import linalg
-from bifax.models.likelihood import marginal_density, score_posterior
+from bifax.models.gaussian import marginal_density, score_posterior
 
 State = TypeVar("State")
 

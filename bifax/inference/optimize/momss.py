@@ -24,7 +24,7 @@ from bifax.inference.runtime.settings import Result, Settings
 from bifax.inference.steps.loadings import Regression, regression, sweep_columns, total, update_loadings
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.scores import ScoreMoments
-from bifax.models.likelihood import remove_means
+from bifax.models.gaussian import remove_means
 from bifax.models.linalg import inverse
 from bifax.models.momss import MOMSS
 
@@ -43,6 +43,8 @@ class Parameters(NamedTuple):
     logits: Float[Tensor, " factor"]
     intercepts: Float[Tensor, "study variable"]
     effects: Float[Tensor, "covariate variable"]
+    #: Only NUTS has Student's degrees of freedom among the parameters.
+    df: Float[Tensor, ""] | None = None
 
 
 class SlabTerms(NamedTuple):
@@ -221,12 +223,18 @@ class MomssEM:
     def from_sites(self, sites: Sites, problem: Statistics) -> Parameters:
         effects = sites.get("covariate_effects", sites["intercepts"][:0])
         return Parameters(
-            sites["shared_loadings"].T, sites["noise_variance"], sites["inclusion_logit"], sites["intercepts"], effects
+            sites["shared_loadings"].T,
+            sites["noise_variance"],
+            sites["inclusion_logit"],
+            sites["intercepts"],
+            effects,
+            sites.get("df"),
         )
 
     def record(self, state: Parameters, problem: Statistics) -> Sites:
         included = self.model.inclusion_probability(state.loadings.T, state.logits)
-        return {**self.start_sites(state, problem), "inclusion_probability": included}
+        tails = {} if state.df is None else {"df": state.df}
+        return {**self.start_sites(state, problem), "inclusion_probability": included} | tails
 
     def snapshot(self, state: Parameters, problem: Statistics) -> Sites:
         return {}
@@ -239,17 +247,21 @@ def _ascend(
     return ascent, kernel.record(ascent.state, stats), kernel.expect(ascent.state, test).log_likelihood
 
 
+def climb(
+    kernel: MomssEM, start: Parameters, train: Statistics, test: Statistics, limit: int, traced: dict[Hashable, Program]
+) -> tuple[em.Ascent, Sites, Array]:
+    """At most `limit` iterations. Returns the run, its sites, and the log likelihood of the test statistics."""
+    arguments = to_device((start, train, test, np.int32(limit)))
+    program = compiled(_ascend, (kernel, max(limit, ITERATIONS)), *arguments, traced=traced)
+    return jax.device_get(program.run(*arguments))
+
+
 def find_mode(kernel: MomssEM, data: Prepared, iterations: int) -> tuple[em.Ascent, Sites, dict[str, Any]]:
     """Choose a start, and climb. Returns the run, its sites, and facts about the start."""
     rng, stats, factors = np.random.default_rng(kernel.seed), data.stats, kernel.model.shared_size
     effects = data.effects * data.design_scales[:, None] / data.scales
     strong = min(factors, strong_factors(stats, effects))
     traced: dict[Hashable, Program] = {}
-
-    def climb(start: Parameters, train: Statistics, test: Statistics, limit: int) -> tuple[em.Ascent, Sites, Array]:
-        arguments = to_device((start, train, test, np.int32(limit)))
-        program = compiled(_ascend, (kernel, max(iterations, ITERATIONS)), *arguments, traced=traced)
-        return jax.device_get(program.run(*arguments))
 
     def starts(train: Statistics, effects: np.ndarray) -> dict[str, Parameters]:
         loadings, noise = eigen_start(train, effects, factors)
@@ -266,15 +278,15 @@ def find_mode(kernel: MomssEM, data: Prepared, iterations: int) -> tuple[em.Asce
         scores = {"varimax": 0.0, "plain": 0.0}
         for train, test in split_statistics(stats, effects, FOLDS, rng):
             for name, start in starts(train, 0 * effects).items():
-                scores[name] += float(climb(start, train, test, FOLD_ITERATIONS)[2])
+                scores[name] += float(climb(kernel, start, train, test, FOLD_ITERATIONS, traced)[2])
         choice = max(scores, key=scores.__getitem__)
     start, sparse = starts(stats, effects)[choice], False
     if strong > 1:
         rival = rotated(start, sparsest(start.loadings[:strong].T, kernel.model.spike_variance, rng))
-        ends = [climb(one, stats, stats, TRIAL_ITERATIONS)[0] for one in (start, rival)]
+        ends = [climb(kernel, one, stats, stats, TRIAL_ITERATIONS, traced)[0] for one in (start, rival)]
         sparse = bool(ends[1].trace[ends[1].length - 1] > ends[0].trace[ends[0].length - 1])
         start = rival if sparse else start
-    ascent, sites, _ = climb(start, stats, stats, iterations)
+    ascent, sites, _ = climb(kernel, start, stats, stats, iterations, traced)
     return ascent, sites, {"start": choice, "start_rotated_to_sparsity": sparse}
 
 

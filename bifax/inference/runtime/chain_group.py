@@ -102,6 +102,7 @@ class _Run:
             loop.advance,
             (kernel, group.plan.block, group.plan.snapshot_every > 0),
             *self._arguments(0, 0),
+            cells=group.data.records.values.size if group.data.records else 0,
             traced=group.traced,
         )
         self.harvest.records = allocate(self.program.shapes[2])

@@ -23,6 +23,8 @@ from bifax.inference.runtime.tracing import Traced, identified, tracing
 
 #: Below this many numbers in the arguments, compiling takes longer than the faster code saves.
 SMALL_PROBLEM = 200_000
+#: A latent value takes about as long as this many other numbers. The quick options would make it four times as slow.
+CELL_WORK = 20
 #: Each compiled program holds hundreds of memory mappings, of which a process has a limited number.
 KEPT_PROGRAMS = 24
 
@@ -121,6 +123,7 @@ def compiled(
     static: tuple[object, ...],
     *arguments: Any,
     brief: bool = False,
+    cells: int = 0,
     traced: dict[Hashable, Program] | None = None,
 ) -> Program:
     """Compile `function(*static, *arguments)` once for these shapes, however many threads ask.
@@ -130,13 +133,14 @@ def compiled(
         static: Its first arguments, which are compiled in.
         *arguments: Examples of its other arguments, which are pytrees of arrays.
         brief: Whether it runs for less time than it takes to compile, whatever its size.
+        cells: How many latent values it draws in each sweep.
         traced: A store that lasts for one run, so that a user's code is traced once in it.
     """
     leaves, structure = jax.tree.flatten(arguments)
     device, identity, bound = current_device(), _Identity((function, static)), partial(function, *static)
     signature = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
     key = identity.key, structure, signature, device
-    small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) < SMALL_PROBLEM)
+    small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) + CELL_WORK * cells < SMALL_PROBLEM)
     with tracing:
         if identity.complete:
             program = _kept(key, lambda: jax.jit(bound).lower(*arguments), small, identity.private)

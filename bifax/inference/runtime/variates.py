@@ -9,10 +9,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Key
 
 
-def _unit(key: Key[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]:
+def units(key: Key[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Single-precision uniforms that are never 0 or 1."""
     bits = jax.random.bits(key, shape, jnp.uint32) >> 9
     return (bits.astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
@@ -20,7 +21,7 @@ def _unit(key: Key[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]
 
 def uniform(key: Key[Array, ""], shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
     """Uniform on the open interval (0, 1)."""
-    return _unit(key, shape).astype(float)
+    return units(key, shape).astype(float)
 
 
 def _to_normal(unit: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -29,12 +30,26 @@ def _to_normal(unit: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def normal(key: Key[Array, ""], shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
     """Standard normal."""
-    return _to_normal(_unit(key, shape))
+    return _to_normal(units(key, shape))
+
+
+def truncated_normal(key: Key[Array, ""], low: Float[Array, "*shape"], high: Float[Array, "*shape"]) -> Array:
+    """Standard normal within an interval, by inversion in the lower tail, where probabilities keep their digits.
+
+    Beyond 13 standard deviations, single precision has no probability left, and the draw is the nearer end.
+    """
+    a, b = low.astype(jnp.float32), high.astype(jnp.float32)
+    sign = jnp.where(a > -b, -1.0, 1.0).astype(jnp.float32)
+    start, end = (
+        jax.lax.erfc(-(0.5**0.5) * x) / 2 for x in (jnp.minimum(sign * a, sign * b), jnp.maximum(sign * a, sign * b))
+    )
+    inside = (start + units(key, low.shape) * (end - start)).clip(2e-38, 1 - 2.0**-24)
+    return jnp.clip(sign * ndtri(inside), a, b).astype(low.dtype)
 
 
 def exponential(key: Key[Array, ""], shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
     """Exponential with mean 1."""
-    return -jnp.log(_unit(key, shape)).astype(float)
+    return -jnp.log(units(key, shape)).astype(float)
 
 
 def _until_accepted(
@@ -59,21 +74,21 @@ def _until_accepted(
 def gamma(key: Key[Array, ""], concentration: ArrayLike, shape: tuple[int, ...]) -> Float[Array, "*shape"]:
     """Gamma with rate 1, by the method of Marsaglia and Tsang (2000), or as a short sum of exponentials."""
     if isinstance(concentration, float) and concentration in (1, 2, 3):
-        return -jnp.log(_unit(key, (int(concentration), *shape)).prod(0)).astype(float)
+        return -jnp.log(units(key, (int(concentration), *shape)).prod(0)).astype(float)
     known_large = isinstance(concentration, np.ndarray | float) and bool(np.all(concentration >= 1))
     concentration = jnp.asarray(concentration, float)
     small = False if known_large else concentration < 1
     d = concentration + small - 1 / 3
 
     def propose(key: Key[Array, ""]) -> tuple[Array, Array]:
-        units = _unit(key, (3, *shape))
-        z = _to_normal(units[0])
+        drawn = units(key, (3, *shape))
+        z = _to_normal(drawn[0])
         x = z * jax.lax.rsqrt(9 * d)
         # log1p keeps the test accurate for shapes in the millions.
         bound = z**2 / 2 + d * (3 * jnp.log1p(jnp.maximum(x, -1)) - x * (3 + x * (3 + x)))
         # Gamma(a) is Gamma(a + 1) times U^(1 / a).
-        boost = 1.0 if known_large else jnp.where(small, jnp.exp(jnp.log(units[2]) / concentration), 1.0)
-        return d * (1 + x) ** 3 * boost, jnp.log(units[1]) > bound
+        boost = 1.0 if known_large else jnp.where(small, jnp.exp(jnp.log(drawn[2]) / concentration), 1.0)
+        return d * (1 + x) ** 3 * boost, jnp.log(drawn[1]) > bound
 
     return _until_accepted(key, shape, propose)
 
@@ -86,10 +101,10 @@ def log_gamma(key: Key[Array, ""], concentration: Float[Array, "*shape"]) -> Flo
 
 def inverse_gaussian(key: Key[Array, ""], mean: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Inverse Gaussian with shape parameter 1 (Michael, Schucany and Haas, 1976), without cancellation."""
-    units = _unit(key, (2, *mean.shape))
-    half = mean * _to_normal(units[0]) ** 2 / 2
+    drawn = units(key, (2, *mean.shape))
+    half = mean * _to_normal(drawn[0]) ** 2 / 2
     ratio = 1 + half + jnp.sqrt(half) * jnp.sqrt(half + 2)
-    return jnp.where(units[1] * (1 + ratio) <= ratio, mean / ratio, mean * ratio)
+    return jnp.where(drawn[1] * (1 + ratio) <= ratio, mean / ratio, mean * ratio)
 
 
 def log_gig(key: Key[Array, ""], p: ArrayLike, a: ArrayLike, b: ArrayLike) -> Float[Array, "*shape"]:
@@ -124,11 +139,11 @@ def log_gig(key: Key[Array, ""], p: ArrayLike, a: ArrayLike, b: ArrayLike) -> Fl
     flat = edges.sum(0)
 
     def propose(key: Key[Array, ""]) -> tuple[Array, Array]:
-        units = _unit(key, (3, *p.shape))
-        part, drop = units[0] * (flat + tails.sum(0)), -jnp.log(units[1])
+        drawn = units(key, (3, *p.shape))
+        part, drop = drawn[0] * (flat + tails.sum(0)), -jnp.log(drawn[1])
         tail = jnp.where(part < flat + tails[0], edges[0] + tails[0] * drop, -edges[1] - tails[1] * drop)
         x = jnp.where(part < flat, part - edges[1], tail)
-        return x, jnp.log(units[2]) - jnp.where(part < flat, 0.0, drop) > height(x)
+        return x, jnp.log(drawn[2]) - jnp.where(part < flat, 0.0, drop) > height(x)
 
     x = log_mode + _until_accepted(key, p.shape, propose)
     return jnp.where(p < 0, -x, x) + (log_b - log_a) / 2

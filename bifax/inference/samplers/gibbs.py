@@ -18,8 +18,10 @@ from bifax.inference.runtime.kernel import Footprint, Sites, Transition
 from bifax.inference.samplers.sampler import Sampler
 from bifax.inference.steps import glide as trajectories
 from bifax.inference.steps import missing
+from bifax.inference.steps.chunks import Chunks, Latent, arrange_records
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.hmc import HMCInfo
+from bifax.inference.steps.latent_sites import latent_from_sites, latent_record, latent_sites
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.prior_step import Axes
 from bifax.inference.steps.state import Blocks, GibbsState, Problem, Step, Sweep
@@ -49,6 +51,15 @@ def blocks_of(
         NoiseStep.of(model, data, tied_noise),
         accelerated,
     )
+
+
+def chunks_of(data: Prepared) -> Chunks | None:
+    """The records, if there are any, as the sweep reads them."""
+    return None if data.records is None else arrange_records(data, data.records)
+
+
+def _first_imputation(problem: Problem) -> missing.Imputation | Latent | None:
+    return problem.records.first if problem.records else missing.initial_imputation(problem.stats)
 
 
 def _hmc_statistics(transitions: tuple[HMCInfo, ...]) -> Sites:
@@ -125,13 +136,17 @@ class Gibbs(Sampler[GibbsState, Problem]):
         draw += blocks.width**2 + studies * (factors - blocks.width) ** 2  # the rotations of alignment
         roots = sum(root.size for root in (stats.root, *(stats.trimmed or ())))
         working = 10 * problem.active.size * variables + roots + (8 * stats.loose.values.size if stats.loose else 0)
+        if problem.records:
+            draw += sum(map(np.size, jax.tree.leaves(problem.records.first._replace(values=None))))
+            working += 20 * problem.records.first.values.size
         return Footprint(draw, working + blocks.batched * 3 * problem.active.size * variables * factors)
 
     def arrange(self, data: Prepared) -> Problem:
         blocks = self.blocks
-        stats = pooled(data.stats) if blocks.noise.tied and not any(blocks.sizes) else data.stats
+        stats = pooled(data.stats) if blocks.noise.tied and not any(blocks.sizes) and not data.records else data.stats
         own = size_mask(blocks.sizes)[: len(stats.dof)]
-        return Problem(stats if blocks.batched else trim(stats), np.hstack([np.ones((len(own), blocks.width)), own]))
+        active = np.hstack([np.ones((len(own), blocks.width)), own])
+        return Problem(stats if blocks.batched or data.records else trim(stats), active, records=chunks_of(data))
 
     def start(self, problem: Problem, data: Prepared, rng: np.random.Generator, thorough: bool = True) -> Factors:
         """The first loadings and noise. A point estimate has no other chain to agree with, so it is less thorough."""
@@ -156,7 +171,7 @@ class Gibbs(Sampler[GibbsState, Problem]):
         if blocks.specific:
             specific = jax.tree.map(lambda *leaves: np.stack(leaves), *map(blocks.specific.init, factors.specific))
         factors = factors._replace(noise_variance=blocks.noise.feasible(factors.noise_variance))
-        state = GibbsState(factors, shared, specific, missing.initial_imputation(problem.stats), self._tuning(factors))
+        state = GibbsState(factors, shared, specific, _first_imputation(problem), self._tuning(factors))
         return state._replace(noise_prior=blocks.noise.sites.init() if blocks.noise.sites else None)
 
     def continued(self, states: GibbsState) -> GibbsState:
@@ -175,8 +190,10 @@ class Gibbs(Sampler[GibbsState, Problem]):
             specific = jax.tree.map(lambda *x: jnp.stack(x), *(blocks.specific.from_sites(own) for own in scoped))
         if blocks.noise.tied:
             factors = factors._replace(noise_variance=jnp.atleast_2d(factors.noise_variance)[:1])
-        imputation = missing.initial_imputation(problem.stats)
-        if imputation and "study_mean" in sites:
+        imputation = _first_imputation(problem)
+        if problem.records:
+            imputation = latent_from_sites(sites, problem.records)
+        elif isinstance(imputation, missing.Imputation) and "study_mean" in sites:
             imputation = imputation._replace(means=sites["study_mean"] * problem.stats.measured)
         state = GibbsState(factors, shared, specific, imputation, self._tuning(factors))
         return state._replace(noise_prior=blocks.noise.sites.from_sites(sites) if blocks.noise.sites else None)
@@ -185,6 +202,8 @@ class Gibbs(Sampler[GibbsState, Problem]):
         shared, specific, noise = state.factors
         sites = {"shared_loadings": shared.T, "noise": noise[0], "noise_variance": noise}
         sites |= {f"{s}/specific_block": block.T for s, block in enumerate(specific)}
+        if problem.records and isinstance(state.imputation, Latent):
+            return sites | latent_sites(state.imputation, problem.records)
         return sites | {"study_mean": np.zeros(problem.stats.measured.shape)}
 
     def record(self, state: GibbsState, problem: Problem) -> Sites:
@@ -196,6 +215,8 @@ class Gibbs(Sampler[GibbsState, Problem]):
             sites |= {f"study/{name}": value for name, value in own.items()}
         if blocks.noise.sites and state.noise_prior:
             sites |= blocks.noise.sites.sites(state.noise_prior)
-        if state.imputation is not None:
+        if problem.records and isinstance(state.imputation, Latent):
+            sites |= latent_record(state.imputation, problem.records)
+        elif isinstance(state.imputation, missing.Imputation):
             sites["study_mean"] = state.imputation.means
         return sites

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from bifax.data.prepare import Prepared
+from bifax.data.records import Records
 from bifax.data.size_rules import USUAL_SWEEPS
 from bifax.errors import InputError
 from bifax.inference.optimize.posterior_mode import Climber, find_mode
@@ -30,6 +31,13 @@ class Choice(Generic[M]):
 
     model: M
     search: Result | None = field(default=None, repr=False)
+
+
+def _check_records(records: Records, settings: Settings) -> None:
+    if settings.method == "map":
+        raise InputError("method='map' takes only the Gaussian likelihood, with no weights. Use method='gibbs'.")
+    if settings.method == "nuts" and records.weighted and np.less(*records.intervals()).any():
+        raise InputError("NUTS takes weights only for complete Gaussian or Student's t rows. Use method='gibbs'.")
 
 
 def _describe_priors(result: Result, sampler: Sampler) -> None:
@@ -87,6 +95,8 @@ class Methods(Generic[M]):
 
     def infer(self, model: M, data: Prepared, settings: Settings, stage: int = 0) -> Result:
         """Fit a resolved model by the method of the settings."""
+        if data.records:
+            _check_records(data.records, settings)
         if self.build is None:
             return run_program(model, data, settings)
         sampler = self.build(model, data, settings.accelerated)

@@ -16,7 +16,7 @@ class MomssMethods(Methods[MOMSS]):
     """The method "map" is its EM under another name."""
 
     def infer(self, model: MOMSS, data: Prepared, settings: Settings, stage: int = 0) -> Result:
-        from bifax.inference.optimize import momss  # it imports optax, for which no other model should wait
+        from bifax.inference.optimize import momss, momss_weighted  # they import optax, which others need not
 
         noise = NoiseStep.of(model, data, tied=False)
         if noise.sites:
@@ -26,7 +26,7 @@ class MomssMethods(Methods[MOMSS]):
         em = momss.MomssEM(model, noise, settings.optimizer, settings.seed, settings.start or "cv")
         if settings.method == "nuts":
             return run_nuts(model, em, data, settings)
-        return optimise(partial(momss.estimate, em, data), settings)
+        return optimise(partial((momss_weighted if data.records else momss).estimate, em, data), settings)
 
 
 METHODS = MomssMethods(None, ("em", "nuts", "map"), options=("optimizer", "start"))

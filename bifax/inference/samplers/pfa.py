@@ -16,12 +16,20 @@ from bifax.errors import InputError
 from bifax.inference.runtime import variates
 from bifax.inference.runtime.kernel import Footprint, Sites
 from bifax.inference.runtime.settings import Result, Settings
-from bifax.inference.samplers.gibbs import Gibbs, blocks_of
+from bifax.inference.samplers.gibbs import Gibbs, blocks_of, chunks_of
 from bifax.inference.samplers.methods import Methods
-from bifax.inference.steps import missing, perturbations, scores
+from bifax.inference.steps import perturbations, scores
 from bifax.inference.steps.noise import slice_sample
 from bifax.inference.steps.state import GibbsState, Problem, Sweep
-from bifax.inference.steps.sweep import draw_loadings, draw_noise, draw_priors, draw_scores, move_ridges, rotate
+from bifax.inference.steps.sweep import (
+    draw_loadings,
+    draw_noise,
+    draw_priors,
+    draw_scores,
+    fill_gaps,
+    move_ridges,
+    rotate,
+)
 from bifax.models import linalg
 from bifax.models.pfa import ALPHA_PRIOR, FACTOR_VARIANCE_PRIOR, PFA
 from bifax.models.prior_forms import Form
@@ -35,8 +43,8 @@ REFRESH = 25
 class Bases:
     """PFA's own problem: for each perturbed study an orthogonal basis, and the root in that basis.
 
-    With complete rows it is the eigenbasis of Y'Y. Missing values change Y'Y in every sweep, so the basis is then the
-    plain one, and Q_s is turned in and out of the current eigenbasis. `alpha` is None when it is sampled.
+    With complete rows it is the eigenbasis of Y'Y. Missing or latent values change Y'Y in every sweep, so the basis is
+    then the plain one, and Q_s is turned in and out of the current eigenbasis. `alpha` is None when it is sampled.
     """
 
     basis: Float[Tensor, "perturbed variable variable"]
@@ -83,13 +91,11 @@ def refresh_inverses(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     return sweep.with_own(inverses=inverses, age=own.age + 1)
 
 
-def fill_mixed_gaps(key: Key[Array, ""], sweep: Sweep) -> Sweep:
-    """The study means and the missing values. Q_s mixes the variables, so the precision is dense."""
-    if sweep.state.imputation is None:
-        return sweep
-    matrices, inverses = map(sweep.problem.own.all_studies, (sweep.state.own.matrices, sweep.state.own.inverses))
-    filled = perturbations.impute(key, sweep.stats, sweep.state.imputation, sweep.factors, matrices, inverses)
-    return sweep.with_state(imputation=filled).with_problem(stats=missing.completed(sweep.stats, filled))
+def note_mixing(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """Q_s mixes the variables, which the filling of gaps must allow for. Where there are gaps, the basis is plain."""
+    return sweep.noting(
+        mixing=tuple(map(sweep.problem.own.all_studies, (sweep.state.own.matrices, sweep.state.own.inverses)))
+    )
 
 
 def draw_perturbations(key: Key[Array, ""], sweep: Sweep) -> Sweep:
@@ -151,7 +157,8 @@ STEPS = (
     rotate,
     draw_priors,
     refresh_inverses,
-    fill_mixed_gaps,
+    note_mixing,
+    fill_gaps,
     draw_perturbations,
     draw_alpha,
     draw_scores,
@@ -175,10 +182,10 @@ class PFAGibbs(Gibbs):
 
     def arrange(self, data: Prepared) -> Problem:
         root = np.delete(data.stats.root, self.reference, 0)
-        complete = data.stats.loose is None
+        complete = data.stats.loose is None and data.records is None
         basis = np.linalg.eigh(root.mT @ root)[1] if complete else np.tile(np.eye(root.shape[2]), (len(root), 1, 1))
         active = np.ones((len(data.names), self.blocks.width))
-        return Problem(data.stats, active, Bases(basis, root @ basis, self.reference, self.alpha))
+        return Problem(data.stats, active, Bases(basis, root @ basis, self.reference, self.alpha), chunks_of(data))
 
     def footprint(self, problem: Problem) -> Footprint:
         base, (studies, variables) = super().footprint(problem), problem.stats.measured.shape

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Key
 
 from bifax.data.statistics import Statistics, Tensor
 from bifax.inference.runtime import variates
-from bifax.models.likelihood import score_posterior
+from bifax.models.gaussian import score_posterior
 
 
 class Imputation(NamedTuple):

@@ -12,7 +12,7 @@ from bifax.data.statistics import Statistics
 from bifax.inference.runtime import variates
 from bifax.inference.steps import missing
 from bifax.inference.steps.factors import Factors
-from bifax.models.likelihood import score_posterior
+from bifax.models.gaussian import score_posterior
 
 BLOCK_ROWS = 48
 TRIES = 4

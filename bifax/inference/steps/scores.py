@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Key
 
 from bifax.data.statistics import Statistics
 from bifax.inference.runtime import variates
-from bifax.models.likelihood import ScorePosterior, marginal_density, score_posterior
+from bifax.models.gaussian import ScorePosterior, marginal_density, score_posterior
 
 
 class ScoreMoments(NamedTuple):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.statistics import Statistics
 from bifax.inference.runtime import variates
-from bifax.models.likelihood import score_posterior
+from bifax.models.gaussian import score_posterior
 from bifax.models.linalg import inverse_root
 
 BIRTH, DEATH, SPLIT, MERGE = range(4)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Key
 
 from bifax.data.statistics import Statistics, Tensor
 from bifax.errors import InputError
+from bifax.inference.steps.chunks import Chunks, Latent
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.glide import Tuning
 from bifax.inference.steps.hmc import HMCInfo
@@ -49,11 +50,13 @@ class Problem(NamedTuple):
         stats: The sufficient statistics.
         active: 1 where a study has a factor. The shared block comes first.
         own: Any further pytree that a model's own steps read.
+        records: The rows, if they are fitted one by one. The statistics are then rough until the gaps have been filled.
     """
 
     stats: Statistics
     active: Float[Tensor, "study factor"]
     own: Any = None
+    records: Chunks | None = None
 
 
 class GibbsState(NamedTuple):
@@ -63,7 +66,7 @@ class GibbsState(NamedTuple):
         factors: The loadings and the noise.
         shared_prior: The state of that block's prior step.
         specific_prior: The same, for each study.
-        imputation: The filled-in values, if any are missing.
+        imputation: The filled-in values if any are missing, or the latent rows if there are records.
         glide: The tuning of the trajectories, if any are made.
         own: Any further pytree that a model's own steps draw.
         noise_prior: The sites of a noise prior that is a function.
@@ -72,7 +75,7 @@ class GibbsState(NamedTuple):
     factors: Factors
     shared_prior: Any
     specific_prior: Any
-    imputation: Imputation | None
+    imputation: Imputation | Latent | None
     glide: Tuning | None = None
     own: Any = None
     noise_prior: SiteState | None = None
@@ -126,6 +129,11 @@ class Sweep:
     def moments(self) -> ScoreMoments:
         """What `draw_scores` left."""
         return self.note("moments", "draw_scores")
+
+    def study_loadings(self) -> Float[Array, "study factor variable"]:
+        """All loadings of each study. A model that derives its own loadings notes them as `specific`."""
+        factors = self.factors._replace(specific=self.notes.get("specific", self.factors.specific))
+        return factors.joined(self.problem.active)
 
     def note(self, name: str, step: str) -> Any:
         """What an earlier step left."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from bifax.data.statistics import Statistics
 from bifax.inference.steps.factors import Factors
-from bifax.models.likelihood import score_posterior
+from bifax.models.gaussian import score_posterior
 from bifax.models.linalg import inverse_root
 
 

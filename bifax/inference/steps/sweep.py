@@ -4,10 +4,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Key
 
 from bifax.inference.steps import glide as trajectories
-from bifax.inference.steps import missing, ridges, rotation
+from bifax.inference.steps import missing, perturbations, ridges, rotation
+from bifax.inference.steps.latent_rows import draw_latent_rows
 from bifax.inference.steps.loadings import draw_block, own_regressions, regression
 from bifax.inference.steps.prior_step import Gaussian, Shrinkage
 from bifax.inference.steps.scores import draw_moments
@@ -40,20 +41,19 @@ def draw_priors(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     return sweep.reporting(shared.info, specific.info)
 
 
-def study_loadings(sweep: Sweep) -> Float[Array, "study factor variable"]:
-    """All loadings of each study. A model whose own loadings follow from other parameters notes them as `specific`."""
-    factors = sweep.factors._replace(specific=sweep.notes.get("specific", sweep.factors.specific))
-    return factors.joined(sweep.problem.active)
-
-
 def fill_gaps(key: Key[Array, ""], sweep: Sweep) -> Sweep:
-    """The study means and the missing values. The later steps then see complete statistics."""
-    if sweep.state.imputation is None:
-        return sweep
-    filled = missing.impute(
-        key, sweep.stats, sweep.state.imputation, study_loadings(sweep), sweep.factors.noise_variance
-    )
-    return sweep.with_state(imputation=filled).with_problem(stats=missing.completed(sweep.stats, filled))
+    """Whatever the records leave open, and the means. The later steps then see complete Gaussian statistics.
+
+    A model in which Q_s times a row has the factors notes each Q_s and its inverse transposed as `mixing`.
+    """
+    stats, old = sweep.stats, sweep.state.imputation
+    if not isinstance(old, missing.Imputation):
+        return sweep if old is None else draw_latent_rows(key, sweep)
+    if "mixing" in sweep.notes:
+        filled = perturbations.impute(key, stats, old, sweep.factors, *sweep.notes["mixing"])
+    else:
+        filled = missing.impute(key, stats, old, sweep.study_loadings(), sweep.factors.noise_variance)
+    return sweep.with_state(imputation=filled).with_problem(stats=missing.completed(stats, filled))
 
 
 def glide(key: Key[Array, ""], sweep: Sweep) -> Sweep:
@@ -81,7 +81,7 @@ def draw_scores(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     This finds the likelihood on its way, so the state that it sees is the one that a draw shows.
     """
     (shared, specific, noise_variance), noise = sweep.factors, sweep.blocks.noise
-    moments, lp = draw_moments(key, sweep.stats, study_loadings(sweep), noise_variance)
+    moments, lp = draw_moments(key, sweep.stats, sweep.study_loadings(), noise_variance)
     lp += sweep.priors.shared.log_density(shared).sum() + sweep.priors.specific.log_density(specific).sum()
     lp += sweep.notes.get("log_jacobian", 0.0) + (0.0 if noise.sites else noise.log_prior(noise_variance).sum())
     return sweep.noting(moments=moments.masked(sweep.problem.active), shown=sweep.state).reporting(lp=lp)

@@ -1,6 +1,7 @@
 """The step of a user's prior on loadings, and the choice of a step for any prior."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from bifax.inference.steps.user_sites import SiteState, UserSites
 from bifax.models import priors
 from bifax.models.description import same_program_as
 from bifax.models.noise import unwrapped
-from bifax.models.prior_forms import moments
+from bifax.models.prior_forms import moments, unvalidated
 
 LEAPFROGS = 4
 
@@ -85,7 +86,9 @@ def prior_step(prior: priors.Prior, name: str, shape: tuple[int, int]) -> PriorS
     with tracing:
         form = priors.form_of(prior, name, shape)
     if (parent := same_program_as(type(prior), STEPS)) is None:
-        return UserPriorStep(UserSites(Traced(prior, name, shape), name, shape), name, shape, form)
+        return UserPriorStep(
+            UserSites(Traced(partial(unvalidated, prior), name, shape), name, shape), name, shape, form
+        )
     if isinstance(prior, priors.FixedPrior) and prior.columns:
         return TableStep(prior.arrays(shape), name, shape, form)
     return STEPS[parent](prior, name, shape, form)

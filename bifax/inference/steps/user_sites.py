@@ -60,8 +60,7 @@ class UserSites:
         layout = _Layout({}, {}, {}, sum(np.size(site["value"]) for site in trace.values() if site["type"] != "plate"))
         for name, site in trace.items():
             if is_latent(site) and site["fn"].support.is_discrete:
-                with jax.ensure_compile_time_eval():
-                    values = options(site["fn"])
+                values = options(site["fn"])
                 layout.discrete[name] = np.full(np.shape(site["value"]), values[-1], np.int32)
                 layout.values.update({name: values} if unwrapped(site["fn"]).has_enumerate_support else {})
             elif is_latent(site):

@@ -6,7 +6,21 @@ from unittest import mock
 import jax.numpy as jnp
 
 from bifax.inference.samplers import pfa, sufa
-from bifax.inference.steps import glide, loadings, missing, perturbations, ridges, rotation, sharing, sweep, user_sites
+from bifax.inference.steps import (
+    cells,
+    glide,
+    latent_rows,
+    loadings,
+    missing,
+    perturbations,
+    ridges,
+    rotation,
+    row_precisions,
+    sharing,
+    sweep,
+    tails,
+    user_sites,
+)
 from bifax.inference.steps.discrete_priors import CUSPStep
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.state import Sweep
@@ -104,6 +118,32 @@ FAULTS = {
     ),
     "means too sure": ("fill_gaps", argument(missing, "draw_means", 2, scaled(0.7))),
     "gaps too noisy": ("fill_gaps", argument(missing, "impute", 4, scaled(1.5))),
+    "truncated values too noisy": (
+        "fill_gaps",
+        argument(cells, "draw_intervals", 1, lambda on, x: x._replace(deviation=x.deviation * times(on, 1.3))),
+    ),
+    "thresholds given shifted means": (
+        "fill_gaps",
+        argument(cells, "_move_threshold", 2, lambda on, given: given._replace(mean=given.mean + 2 * on)),
+    ),
+    "counts without their exposure": (
+        "fill_gaps",
+        argument(cells, "draw_counts", 3, lambda on, part: part._replace(log_exposure=part.log_exposure * ~on)),
+    ),
+    "binary stretches without their Jacobian": (
+        "fill_gaps",
+        argument(latent_rows, "slice_sample", 1, lambda on, density: lambda x: density(x) - on * x),
+    ),
+    "latent means with a wider prior": ("fill_gaps", argument(row_precisions, "draw_coefficient", 5, scaled(2.0))),
+    "row weights from shrunken distances": ("fill_gaps", argument(latent_rows, "draw_tails", 2, scaled(0.7))),
+    "tails without their Jacobian": (
+        "fill_gaps",
+        argument(tails, "slice_sample", 1, lambda on, density: lambda x: density(x) - on * x),
+    ),
+    "latent rows as if unperturbed": (
+        "note_mixing",
+        argument(row_precisions.Precisions, "of", 2, lambda on, q: jnp.where(on, jnp.eye(q.shape[-1]), q)),
+    ),
     "trajectory without the noise's Jacobian": (
         "glide",
         result(glide, "log_density", lambda on, value, at, *_: value - on * jnp.log(at.noise_variance).sum()),
@@ -167,7 +207,7 @@ FAULTS = {
         ),
     ),
     "mixed gaps as if unperturbed": (
-        "fill_mixed_gaps",
+        "note_mixing",
         argument(perturbations, "impute", 4, lambda on, q: jnp.where(on, jnp.eye(q.shape[-1]), q)),
     ),
     "no determinant": ("draw_perturbations", argument(perturbations, "draw_rows", 5, scaled(1e-9))),

@@ -21,12 +21,16 @@ from conftest import OPTIMISED
 from numpyro import handlers
 
 import bifax
+from bifax import likelihoods
 from bifax.data.prepare import prepare
 from bifax.inference.registry import methods_for
 from bifax.inference.runtime.compilation import quick_options
 from bifax.inference.runtime.devices import computing
 from bifax.inference.runtime.keys import as_key
 from bifax.inference.samplers import pfa, sufa, tetris
+from bifax.inference.steps.chunks import chunked, positions
+from bifax.models.likelihoods import checked_likelihood
+from bifax.models.preparation import seen_by
 
 #: About 1,500 z-scores are computed in all. A correct suite exceeds this with probability 1%.
 LIMIT = 4.5
@@ -68,6 +72,52 @@ def template(sizes, variables, missing=(), unmeasured=None):
     return prepare(bifax.Studies.from_arrays(rows, join="outer"), scale=False)
 
 
+def records_template(sizes, variables, likelihood, covariate=False):
+    """Records of the right shape and kinds, with gaps. The second ordinal variable is binary."""
+    rng, names = np.random.default_rng(0), [f"v{p + 1}" for p in range(variables)]
+    y, ordinal = rng.normal(size=(sum(sizes), variables)), iter([[-0.7, -0.2, 0.2, 0.7], [0.0], [-0.4, 0.4]])
+    chosen = likelihood if isinstance(likelihood, dict) else dict.fromkeys(names, likelihood)
+    for name, one in chosen.items():
+        column = y[:, names.index(name)]
+        if isinstance(one, likelihoods.Ordinal):
+            column[:] = np.searchsorted(next(ordinal, [0.0]), column)
+        elif isinstance(one, likelihoods.Counts):
+            column[:] = rng.poisson(4 * np.exp(column / 2))
+        elif isinstance(one, likelihoods.Rank):
+            column[:] = np.exp(column).clip(0.6)
+    y[1, 0] = y[-1, 1] = y[-2, -1] = np.nan
+    ends, counted = np.cumsum(sizes)[:-1], any(isinstance(one, likelihoods.Counts) for one in chosen.values())
+    x = np.split(rng.normal(size=(len(y), 1)), ends) if covariate else None
+    exposure = np.split(rng.uniform(0.5, 2, len(y)), ends) if counted else None
+    data = bifax.Studies.from_arrays(np.split(y, ends), x, exposure=exposure)
+    return seen_by(data, checked_likelihood(likelihood)).prepared
+
+
+def chunks_of(y, records, like):
+    """What `arrange_records` makes of new records with the old gaps, written again in JAX."""
+    gaps, at, ends = np.isnan(records.values), positions(records), []
+    codes = jnp.stack([(y[:, p, None] > one.levels).sum(1) for p, one in enumerate(records.margins)], 1)
+    for p, margin in enumerate(records.margins):
+        low = high = y[:, p]
+        if margin.kind == "censored":
+            lower, upper = margin.limits[:, records.labels]
+            low, high = jnp.where(low <= lower, -np.inf, low), jnp.where(low >= upper, np.inf, low)
+        elif margin.kind == "rank":
+            low, high = (jnp.r_[-np.inf, margin.cuts, np.inf][codes[:, p] + side] for side in (0, 1))
+        ends.append(jnp.where(gaps[:, p], np.array([[-np.inf], [np.inf]]), jnp.stack([low, high])))
+    low, high = (jnp.stack(ends, -1) - records.origin) / records.scales
+    if part := like.intervals:
+        own = part.columns[0]
+        like = replace(like, intervals=part._replace(low=chunked(low[:, own], at), high=chunked(high[:, own], at)))
+    if part := like.answers:
+        own = jnp.where(gaps, -1, codes)[:, part.columns[0]]
+        frequencies = (own[..., None] == np.arange(part.frequencies.shape[2])).sum(0)[None].astype(float)
+        like = replace(like, answers=part._replace(codes=chunked(own, at, -1), frequencies=frequencies))
+    if part := like.counts:
+        like = replace(like, counts=part._replace(counts=chunked(jnp.where(gaps, -1, y)[:, part.columns[0]], at, -1)))
+    return like
+
+
 def statistics_of(rows, like):
     """What `prepare` computes, written again in JAX with Helmert contrasts."""
     roots, loose = [], []
@@ -107,6 +157,20 @@ def gap_functions(state, like):
     return {"means": size((means - average) / deviations).mean(-1), "gaps": size(gaps), "all gaps": size(gaps).mean()}
 
 
+def latent_functions(state, chunks):
+    latent, real = state.imputation, chunks.weights > 0
+    expected = chunks.by_chunk(latent.coefficients).mT @ chunks.design
+    deviations = chunks.by_chunk(jnp.broadcast_to(jnp.sqrt(state.factors.noise_variance), chunks.centres.shape))
+    residuals = jnp.tanh((latent.values - expected) / deviations[..., None] / 2) * real
+    values = {"latent": residuals.sum((0, 2)), "latent pairs": (residuals @ residuals.mT).sum(0)[:3]}
+    values |= {"latent sizes": (residuals**2).sum((0, 2)), "all latent sizes": (residuals**2).sum()}
+    values |= {"coefficients": latent.coefficients[0], "coefficient sizes": (latent.coefficients**2).mean((0, 2))}
+    values["all noise"] = jnp.log(state.factors.noise_variance).mean(0)
+    if latent.cuts is not None and latent.cuts.shape[2] > 2:
+        values["thresholds"] = jnp.log(jnp.nan_to_num(jnp.diff(latent.cuts), nan=1.0, posinf=1.0))
+    return values | ({} if latent.df is None else {"df": jnp.log(latent.df)})
+
+
 def own_functions(state, sampler):
     own, shared = state.own, state.factors.shared
     if isinstance(sampler, sufa.SUFAGibbs):
@@ -123,9 +187,9 @@ def own_functions(state, sampler):
     return {}
 
 
-def functions(state, rows, sampler, like):
+def functions(state, rows, sampler, problem):
     """Logarithms and bounded functions, since the priors have heavy tails."""
-    (shared, _, noise), joined = state.factors, state.factors.joined()
+    (shared, _, noise), joined, like = state.factors, state.factors.joined(), problem.stats
     if isinstance(sampler, sufa.SUFAGibbs):
         joined = state.factors._replace(specific=state.own.matrices @ shared).joined()
     values = {"noise": jnp.log(noise[:, :2]), "noise_spread": jnp.log(noise).var()}
@@ -135,7 +199,9 @@ def functions(state, rows, sampler, like):
     values |= {"angles": ((unit @ unit.mT) ** 2).mean((1, 2)), "peaks": (unit**4).sum((1, 2))}
     measured = np.broadcast_to(like.measured, (len(rows), shared.shape[1]))
     centred = [(y - y.mean(0)) * has + 1e-9 for y, has in zip(rows, measured, strict=True)]
-    if state.imputation is not None:  # the rows' missing values are not the state's
+    if problem.records:
+        values |= latent_functions(state, problem.records)
+    elif state.imputation is not None:  # the rows' missing values are not the state's
         centred = [
             y[:complete] - y[:complete].mean(0) + 1e-9 for y, complete in zip(centred, completes(like), strict=True)
         ]
@@ -204,6 +270,8 @@ class Geweke:
             return self.change(methods_for(self.model).build(self.model, self.data, False))
 
     def _generate(self, key, sites):
+        if self.data.records:  # JAX draws counts only with its own generator
+            key = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32))
         seeded = handlers.substitute(handlers.seed(self.model, key), sites)
         return {name: site["value"] for name, site in handlers.trace(seeded).get_trace(self.data, False).items()}
 
@@ -221,6 +289,11 @@ class Geweke:
         sites |= {f"{name}_free": value for name, value in sites.items()}
         drawn = self._generate(key, sites | self._latent(state))
         rows = [drawn[f"y_{name}"] for name in self.data.names]
+        if records := self.data.records:
+            latent = jnp.vstack([drawn[f"latent_{name}"] for name in self.data.names])
+            state = state._replace(imputation=state.imputation._replace(values=chunked(latent, positions(records))))
+            problem = problem._replace(records=chunks_of(jnp.vstack(rows), records, problem.records))
+            return [jnp.arcsinh(y) for y in rows], state, jax.tree.map(jnp.asarray, problem)
         if state.imputation is not None:
             rows = [y + mean for y, mean in zip(rows, state.imputation.means, strict=True)]
         stats, filled = statistics_of(rows, like)
@@ -251,7 +324,7 @@ class Geweke:
         never = jax.tree.map(lambda x: jnp.array(x.size == 0), start)
         first, last, moved, totals = jax.lax.fori_loop(0, sweeps, sweep, (blank, blank, never, zeros))
         ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
-        return jax.vmap(lambda end: functions(*end, sampler, problem.stats))(ends), moved, totals
+        return jax.vmap(lambda end: functions(*end, sampler, problem))(ends), moved, totals
 
     @cached_property
     def _program(self):

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 import pytest
 from conftest import MODELS
 from faults import FAULTS
-from geweke import LIMIT, Geweke, template
+from geweke import LIMIT, Geweke, records_template, template
 
 import bifax
 from bifax import priors
@@ -20,6 +20,7 @@ from bifax.data.prepare import prepare
 from bifax.inference.registry import methods_for
 from bifax.inference.runtime.devices import computing
 from bifax.inference.steps.sweep import glide, rotate, tune_glide
+from bifax.likelihoods import Censored, Counts, Ordinal, Rank, StudentT
 
 TALL, WIDE = ((9, 6), 4), ((3, 4), 5)
 GAPS = [(0, 5, 0), (0, 6, 1), (0, 6, 2), (1, 0, 0), (1, 1, 1), (1, 2, 2), (1, 3, 3)]
@@ -30,6 +31,11 @@ MILD_NOISE = dist.InverseGamma(3.0, 1.5)
 #: The default prior of alpha draws values beyond 1e20, which overflow any test function.
 MILD_ALPHA = [(f"bifax.{module}.pfa.ALPHA_PRIOR", (4.0, 0.4)) for module in ("models", "inference.samplers")]
 
+LIMITS = Censored({"v3": {"study1": -0.3, "study2": 0.1}}, {"v3": 1.0}, "censored")
+MIXED = {"v1": Ordinal(), "v2": Ordinal(), "v3": LIMITS, "v4": Rank(), "v5": Counts()}
+#: Under heavier tails, some rates of counts would overflow.
+MILD = {"prior": priors.Normal(0.6), "noise_prior": MILD_NOISE}
+
 #: The other steps would mend most of what a wrong move does, so a move is also tested alone, and the sweep without it.
 PARTS = {
     "whole": {},
@@ -38,6 +44,7 @@ PARTS = {
     "rotation": {"only": ("rotate",)},
     "subspace rotation": {"only": ("rotate", "turn_subspaces")},
     "trajectory": {"only": ("draw_priors", "glide")},
+    "stretches": {"without": ("draw_noise",)},
     "jumps": {"without": ("flip_entries",), "sweeps": 40},
 }
 
@@ -53,7 +60,7 @@ def spike_slab(name, shape):
 
 
 def two_levels(name, shape):
-    count = numpyro.sample(f"{name}_count", dist.Poisson(1.5))
+    count = numpyro.sample(f"{name}_count", dist.Geometric(0.4))
     return 0.3 + 0.2 * count + 0.5 * numpyro.sample(f"{name}_large", dist.Bernoulli(0.3).expand(shape[1:]))
 
 
@@ -214,6 +221,30 @@ CASES = {
         GAPPY,
         faults={"mixed gaps as if unperturbed": "whole", "means never drawn": "whole"},
     ),
+    "mixed records": Case(
+        bifax.BMSFA(2, 1, specific_prior=priors.Normal(0.6), likelihood=MIXED, **MILD),
+        ((15, 13), 6, MIXED, True),
+        parts=("stretches",),
+        faults={
+            "truncated values too noisy": "whole",
+            "thresholds given shifted means": "whole",
+            "counts without their exposure": "whole",
+            "binary stretches without their Jacobian": "stretches",
+            "latent means with a wider prior": "whole",
+        },
+    ),
+    "student's t, wide sufa": Case(
+        bifax.SUFA(2, 1, likelihood=StudentT()),
+        ((6, 5), 5, StudentT(), True),
+        wide,
+        faults={"row weights from shrunken distances": "whole", "tails without their Jacobian": "whole"},
+    ),
+    "student's t, tetris": Case(bifax.Tetris(3, likelihood=StudentT(3.0)), ((10, 9), 4, StudentT(3.0))),
+    "mixed records, pfa": Case(
+        bifax.PFA(2, alpha=0.02, likelihood=MIXED, **MILD),
+        ((9, 8), 5, MIXED),
+        faults={"latent rows as if unperturbed": "whole"},
+    ),
     "tetris": Case(bifax.Tetris(4, alpha=2.0), ((9, 6, 5), 4), faults={"flips under another prior": "whole"}),
     "tetris, wide": Case(
         bifax.Tetris(3, alpha=1.5),
@@ -235,7 +266,8 @@ CASES = {
 def geweke(label):
     model, shape, change, _, faults, constants = CASES[label]
     patches = [mock.patch(*constant) for constant in constants]
-    return Geweke(model, template(*shape), change, {name: FAULTS[name][1] for name in faults}, patches)
+    data = (template if model.likelihood == bifax.likelihoods.Gaussian() else records_template)(*shape)
+    return Geweke(model, data, change, {name: FAULTS[name][1] for name in faults}, patches)
 
 
 def each(variants):

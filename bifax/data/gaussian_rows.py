@@ -6,16 +6,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import cho_solve, solve_triangular
+from scipy.special import gammaln
 
-from bifax.postprocess.fit_arrays import batches
+from bifax.data.batches import batches
 
 
 class Conditional(NamedTuple):
-    """The log density of each row's observed values, and the mean and variance of all values given those."""
+    """The log density of each row's observed values, and the mean and variance of all values given those.
+
+    `distance` is the squared Mahalanobis distance of the observed values.
+    """
 
     log_density: Float[np.ndarray, " row"]
     mean: Float[np.ndarray, "row variable"]
     variance: Float[np.ndarray, "row variable"]
+    distance: Float[np.ndarray, " row"]
+
+    def t_density(self, counts: Int[np.ndarray, " row"], df: float) -> Float[np.ndarray, " row"]:
+        """The log density under Student's t with the same scale matrix, for rows with so many observed values."""
+        constant = gammaln((df + counts) / 2) - gammaln(df / 2) - counts / 2 * np.log(df / 2)
+        return self.log_density + self.distance / 2 + constant - (df + counts) / 2 * np.log1p(self.distance / df)
 
 
 def patterns(
@@ -49,7 +59,7 @@ def low_rank(
         variance[some] = (np.einsum("ipk,pk->ip", loadings @ spreads, loadings) + noise) * gaps[some]
     distance = filled**2 @ (1 / noise) - (scores * projections).sum(1)
     density = -(~gaps @ np.log(2 * np.pi * noise) + log_determinant + distance) / 2
-    return Conditional(density, np.where(gaps, scores @ loadings.T, rows), variance)
+    return Conditional(density, np.where(gaps, scores @ loadings.T, rows), variance, distance)
 
 
 def dense(rows: Float[np.ndarray, "row variable"], covariance: Float[np.ndarray, "variable variable"]) -> Conditional:
@@ -66,4 +76,6 @@ def dense(rows: Float[np.ndarray, "row variable"], covariance: Float[np.ndarray,
             variance[np.ix_(some, absent)] = np.diag(spread)
             log_determinant[some] += np.linalg.slogdet(block)[1]
     distance = (solve_triangular(factor, filled.T, lower=True) ** 2).sum(0)
-    return Conditional(-((~gaps).sum(1) * np.log(2 * np.pi) + log_determinant + distance) / 2, filled, variance)
+    return Conditional(
+        -((~gaps).sum(1) * np.log(2 * np.pi) + log_determinant + distance) / 2, filled, variance, distance
+    )

@@ -1,23 +1,15 @@
 """The Gaussian factor likelihood, with the scores integrated out. No P x P matrix is formed."""
 
-import copy
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
-from numpyro import handlers
 
-from bifax.data.prepare import Prepared, prepare_for_program, residuals
 from bifax.data.statistics import Statistics, Tensor
-from bifax.data.studies import Studies
 from bifax.models.linalg import inverse_root
-
-#: Marks the site that `observe` makes.
-OBSERVED_ROWS = "bifax_rows"
 
 
 class ScorePosterior(NamedTuple):
@@ -114,66 +106,3 @@ def draw_rows(
     """Generate one study: y = loadings' scores + noise."""
     normal = dist.LowRankMultivariateNormal(jnp.zeros_like(noise_variance), loadings.T, noise_variance)
     return numpyro.sample(name, normal.expand((size,)).to_event(1))
-
-
-def fresh(data: Prepared) -> Prepared:
-    """The data with new views of its arrays. JAX remembers the precision in which it last saw a NumPy array."""
-    data = copy.copy(data)
-    vars(data)["stats"] = jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, data.stats)
-    return data
-
-
-def substituted(name: str) -> Tensor | None:
-    """The value that `Predictive` or a handler holds for a site, even if the program computes that site itself.
-
-    `Predictive` would compute it again from fresh draws of the prior, since a fit does not store all latent sites.
-    """
-    message = {"type": "sample", "name": name, "value": None}
-    for handler in reversed(numpyro.primitives._PYRO_STACK):
-        if isinstance(handler, handlers.substitute | handlers.condition):
-            handler.process_message(message)
-    return message["value"]
-
-
-def observe(
-    data: Studies | Prepared,
-    shared_loadings: Float[Tensor, "variable shared"] | None,
-    specific_loadings: Float[Tensor, "study variable own"] | None,
-    noise_variance: Float[Tensor, "#study variable"],
-    observed: bool = True,
-) -> None:
-    """The last line of a NumPyro program: study s is Normal(0, shared shared' + specific_s specific_s' + noise_s).
-
-    Args:
-        data: What the program was called with.
-        shared_loadings: Variables x factors, or None.
-        specific_loadings: Studies x variables x factors, or None.
-        noise_variance: Studies x variables, or one value per variable.
-        observed: False draws new rows, as the sites `y_<study>`. They are centred, and in the units of the loadings.
-    """
-    data = fresh(prepare_for_program(data))
-    if not observed:
-        given = map(substituted, ("shared_loadings", "specific_loadings", "noise_variance"))
-        shared_loadings, specific_loadings, noise_variance = (
-            own if value is None else value
-            for own, value in zip((shared_loadings, specific_loadings, noise_variance), given, strict=True)
-        )
-    loadings = join_blocks(len(data.names), shared_loadings, specific_loadings)
-    noise_variance = jnp.broadcast_to(noise_variance, data.shape)
-    if observed:
-        density = dist.Unit(log_likelihood(free_means(data.stats), loadings, noise_variance))
-        numpyro.sample("y", density, obs=jnp.empty(0), infer={"is_auxiliary": True, OBSERVED_ROWS: True})
-        return
-    for s, name in enumerate(data.names):
-        draw_rows(f"y_{name}", int(data.sizes[s]), loadings[s], noise_variance[s])
-
-
-def standardized(data: Studies | Prepared) -> Float[np.ndarray, "row variable"]:
-    """The rows as a program sees them: centred in each study, free of the covariates' effects, and scaled.
-
-    NaN marks a missing value. In a program, `data.labels` gives the position of each row's study.
-    """
-    prepared = prepare_for_program(data)
-    studies = prepared.as_given()
-    studies.require_rows("standardized")
-    return residuals(studies, prepared)

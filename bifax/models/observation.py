@@ -1,0 +1,82 @@
+"""`observe`: the last line of every program."""
+
+import copy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Float
+
+from bifax.data.prepare import Prepared, residuals
+from bifax.data.records import Records
+from bifax.data.statistics import Tensor
+from bifax.data.studies import Studies
+from bifax.models.gaussian import draw_rows, free_means, join_blocks, log_likelihood
+from bifax.models.handlers import substituted
+from bifax.models.preparation import prepare_for_program
+from bifax.models.records import Covariances, observe_records
+
+#: Marks the site that `observe` makes.
+OBSERVED_ROWS = "bifax_rows"
+
+
+def _view(value: object) -> object:
+    return value.view() if isinstance(value, np.ndarray) else value
+
+
+def fresh(data: Prepared) -> Prepared:
+    """The data with new views of its arrays. JAX remembers the precision in which it last saw a NumPy array."""
+    data = copy.copy(data)
+    vars(data)["stats"] = jax.tree.map(_view, data.stats)
+    if data.records:
+        vars(data)["records"] = Records(**jax.tree.map(_view, vars(data.records)))
+    return data
+
+
+def observe(
+    data: Studies | Prepared,
+    shared_loadings: Float[Tensor, "variable shared"] | None,
+    specific_loadings: Float[Tensor, "study variable own"] | None,
+    noise_variance: Float[Tensor, "#study variable"],
+    observed: bool = True,
+) -> None:
+    """The last line of a NumPyro program: study s is Normal(0, shared shared' + specific_s specific_s' + noise_s).
+
+    Args:
+        data: What the program was called with.
+        shared_loadings: Variables x factors, or None.
+        specific_loadings: Studies x variables x factors, or None.
+        noise_variance: Studies x variables, or one value per variable.
+        observed: False draws new rows, as the sites `y_<study>`. They are centred, and in the units of the loadings.
+    """
+    data = fresh(prepare_for_program(data))
+    if not observed:
+        given = map(substituted, ("shared_loadings", "specific_loadings", "noise_variance"))
+        shared_loadings, specific_loadings, noise_variance = (
+            own if value is None else value
+            for own, value in zip((shared_loadings, specific_loadings, noise_variance), given, strict=True)
+        )
+    loadings = join_blocks(len(data.names), shared_loadings, specific_loadings)
+    noise_variance = jnp.broadcast_to(noise_variance, data.shape)
+    if data.records:
+        density = observe_records(data, Covariances(loadings, noise_variance), observed)
+    elif observed:
+        density = log_likelihood(free_means(data.stats), loadings, noise_variance)
+    else:
+        for s, name in enumerate(data.names):
+            draw_rows(f"y_{name}", int(data.sizes[s]), loadings[s], noise_variance[s])
+    if observed:
+        numpyro.sample("y", dist.Unit(density), obs=jnp.empty(0), infer={"is_auxiliary": True, OBSERVED_ROWS: True})
+
+
+def standardized(data: Studies | Prepared) -> Float[np.ndarray, "row variable"]:
+    """The rows as a program sees them: centred in each study, free of the covariates' effects, and scaled.
+
+    NaN marks a missing value. In a program, `data.labels` gives the position of each row's study.
+    """
+    prepared = prepare_for_program(data)
+    studies = prepared.as_given()
+    studies.require_rows("standardized")
+    return residuals(studies, prepared)
