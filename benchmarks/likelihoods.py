@@ -116,7 +116,8 @@ def against_polychoric(idata: object, table: pd.DataFrame) -> str:
     slopes = [x @ theirs / (theirs @ theirs) for x in (ours, plain)]
     return (
         "In the largest study, the latent correlations differ from polychoric ones by "
-        f"{np.abs(ours - theirs).mean():.3f} on average. Their slope on those is {slopes[0]:.2f}, and that of Pearson's is {slopes[1]:.2f}."
+        f"{np.abs(ours - theirs).mean():.3f} on average. "
+        f"Their slope on those is {slopes[0]:.2f}, and that of Pearson's is {slopes[1]:.2f}."
     )
 
 

@@ -154,7 +154,7 @@ def assert_same_posterior(first, second, limit=4.5):
         values = [function(x).to_dataset(name="x") for x in draws]
         errors = np.hypot(*(arviz().mcse(x, method="mean")["x"].values for x in values))
         gap = (values[0].mean(("chain", "draw")) - values[1].mean(("chain", "draw")))["x"].values
-        assert np.abs(gap / errors).max() < limit
+        assert np.abs(gap / (errors + 1e-12)).max() < limit  # an entry may be constant, but for rounding
 
 
 def same_draws(first, second):

@@ -30,7 +30,7 @@ class Records:
         origin, scales: The mean and the unit of each variable's latent values.
         centres: Rough standardised means. The site `intercepts` is the departure from these.
         spread: The prior standard deviation of that departure, and of a covariate's effect.
-        start: Rough standardised latent values, which are exact for a Gaussian record.
+        start: Rough standardised latent values, which are exact wherever the record is.
     """
 
     margins: tuple[Margin, ...]

@@ -54,7 +54,8 @@ def _with_records(data: Studies, likelihood: LikelihoodChoice, scale: bool, regr
     records = Records(
         margins, df, rows.values, rows.labels, weights, exposure, design, origin, scales, centres, spread, start
     )
-    return Seen(working, replace(prepared, records=records))
+    low, high = records.intervals()
+    return Seen(working, replace(prepared, records=replace(records, start=np.where(low == high, low, start))))
 
 
 def seen_by(data: Studies, likelihood: LikelihoodChoice, scale: bool = True, regress: bool = True) -> Seen:

@@ -57,6 +57,12 @@ def _means(records: Records) -> tuple[Array, Array]:
     return intercepts, effects
 
 
+def _df(records: Records) -> Array | None:
+    if records.df == "learned":
+        return numpyro.sample("df", dist.Gamma(*DF_PRIOR))
+    return None if records.df is None else jnp.asarray(records.df)
+
+
 def _thresholds(records: Records) -> Array | None:
     if not records.columns("ordinal").size:
         return None
@@ -91,7 +97,7 @@ def _latent_rows(records: Records, cuts: Array | None) -> tuple[Array, Array]:
 
 
 def _row_densities(centred: Array, s: int, covariances: Covariances, df: Array | None) -> Float[Array, " row"]:
-    loadings, weights, determinant = covariances.loadings[s], 1 / covariances.noise_variance[s], 0.0
+    loadings, weights, determinant = covariances.loadings[s], 1 / covariances.noise_variance[s], jnp.zeros(())
     if covariances.perturbations is not None:
         centred, determinant = (
             centred @ covariances.perturbations[s].T,
@@ -136,7 +142,7 @@ def observe_records(
     if not observed and substituted(FIT_ONLY) is not None:
         raise InputError("The draws of a fit are in other units than this program's, so use bifax.add_predictive.")
     (intercepts, effects), cuts = means or _means(records), _thresholds(records)
-    df = numpyro.sample("df", dist.Gamma(*DF_PRIOR)) if records.df == "learned" else records.df
+    df = _df(records)
     expected = (records.centres + intercepts)[records.labels] + records.design @ effects
     members = [np.flatnonzero(records.labels == s) for s in range(len(data.names))]
     if observed:

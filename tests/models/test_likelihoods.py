@@ -110,6 +110,7 @@ def test_limits_by_study_and_stand_ins():
     low, high = (records.intervals() * records.scales + records.origin)[..., 2]
     assert np.flatnonzero(np.isinf(low)).tolist() == [0, 1, 6, 7]
     np.testing.assert_allclose(high, z.clip(1), 1e-6)
+    np.testing.assert_allclose((records.start * records.scales + records.origin)[low == high, 2], z[low == high])
 
 
 def test_weights_add_up_to_the_effective_size_in_any_unit():
@@ -142,6 +143,5 @@ def test_check_advises_each_variable():
 def test_the_advice_on_the_trials(kind):
     """A variable with few values at its limit may pass as Gaussian."""
     names = list(likelihoods_for(trial(kind, 0)[0]).values())
-    assert names.count("Gaussian" if kind == "gaussian" else LIKELIHOODS[kind].__name__) >= 30 - 3 * (
-        kind == "censored"
-    )
+    expected = "Gaussian" if kind == "gaussian" else LIKELIHOODS[kind].__name__
+    assert names.count(expected) >= 30 - 3 * (kind == "censored")

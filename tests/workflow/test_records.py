@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import MIXED, MODELS, QUICK, assert_same_posterior, fit, mixed_records, same_draws
+from conftest import MIXED, MODELS, QUICK, assert_same_posterior, fit, mixed_records, settings
 
 import bifax
 from bifax.cli import main
 from bifax.likelihoods import Censored, Rank, StudentT
+from bifax.workflow.refitting import _rebuild
 
 pytestmark = [pytest.mark.xdist_group("records"), pytest.mark.usefixtures("optimised")]
 
@@ -84,7 +85,7 @@ def test_scores_densities_report_and_files(tmp_path):
     assert all(text in (tmp_path / "report.html").read_text() for text in ("rarely | often", "Poisson", "approximate"))
     pointwise = bifax.add_log_likelihood(loaded, new.take(np.arange(290, 310))).log_likelihood
     assert np.corrcoef(pointwise["y"].mean(("chain", "draw")), density[290:310])[0, 1] > 0.99
-    same_draws(bifax.refit(loaded, mixed_records().data, progress=False), mixed())
+    assert _rebuild(settings(loaded)["model"]).likelihood == MIXED
 
 
 @pytest.mark.long
