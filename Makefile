@@ -5,13 +5,16 @@ READY = $(VENV)/.installed
 # Python compiles the modules that it uses, which are a small part of those installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest lint wheel-check benchmark docs notebooks lock
+.PHONY: demo test test-long test-newest lint wheel-check benchmark docs notebooks lock
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not long"
+
+test-long: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m long
 
 test-newest:
 	.ci/newest
