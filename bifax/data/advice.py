@@ -39,9 +39,10 @@ def _for_one(values: Float[np.ndarray, " row"], found: set[str], short: bool) ->
         return (
             "Rank" if values.min() == 0 or len(inner) < 3 or abs(stats.skew(inner)) > EXPONENTIAL_SKEW else "Censored"
         )
-    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
-    if SKEW in found and abs(low + high - 2 * middle) > STRONG_QUANTILE_SKEW * (high - low):
-        return "Rank"
+    if SKEW in found:
+        low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
+        if abs(low + high - 2 * middle) > STRONG_QUANTILE_SKEW * (high - low):
+            return "Rank"
     return "StudentT" if found & {SKEW, HEAVY} else "Gaussian"
 
 

@@ -16,6 +16,9 @@ IDENTIFIER = re.compile(
     r"[ _.-]?(id|no|nr|number|names?)?|index|identifier|barcode|seqn|unnamed: \d+)|.*[a-z](ID|Id)"
 )
 
+#: Booleans, as Python, R and spreadsheets write them.
+TRUTHS = {"false": 0.0, "true": 1.0}
+
 
 def as_names(names: Iterable[Any] | str | None) -> list[str]:
     """Accept one name, several, or none."""
@@ -96,8 +99,8 @@ def coded(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, tuple[str, ...]]
                     frame[name].cat.codes.where(frame[name].notna()),
                     tuple(map(str, dtype.categories)),
                 )
-        elif dtype.kind == "O" and pd.api.types.infer_dtype(frame[name]) == "boolean":
-            codes[name] = frame[name].astype("boolean")
+        elif dtype.kind == "O" and frame[name].dropna().astype(str).str.lower().isin(TRUTHS).all():
+            codes[name] = frame[name].astype(str).str.lower().map(TRUTHS)
     return frame.assign(**codes) if codes else frame, categories
 
 
@@ -105,7 +108,7 @@ def row_numbers(role: str, column: pd.Series, labels: pd.Series) -> Float[np.nda
     """Check the exposures, which are above zero, or the weights, which may be zero too."""
     numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
     if (bad := ~np.isfinite(numbers) | (numbers <= 0 if role == "exposure" else numbers < 0)).any():
-        rule = "an exposure must be above zero" if role == "exposure" else "a weight must be zero or more"
+        rule = "an exposure is a number above zero" if role == "exposure" else "a weight is a number from zero on"
         raise _refuse(str(column.name), column, labels, bad, f"but {rule}, and cannot be missing.", "Column")
     return numbers
 

@@ -114,3 +114,10 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 def test_one_stray_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
     with pytest.raises(bifax.InputError, match="Line 6 has a byte that is not UTF-8"):
         read(tmp_path, CLEAN.replace("NA", "Zürich").encode() + b"Z\xfcrich,1,2,3\n")
+
+
+def test_booleans_exposures_and_weights(tmp_path):
+    (tmp_path / "a.csv").write_text("study,n,w,smokes,x\na,10,1,TRUE,0.1\na,20,2,false,0.4\na,30,0,NA,0.2\n")
+    data = bifax.read(tmp_path / "a.csv", "study", exposure="n", weights="w")
+    np.testing.assert_array_equal(data.values, [[1, 0.1], [0, 0.4], [np.nan, 0.2]])
+    assert data.exposure.tolist() == [10, 20, 30] and data.weights.tolist() == [1, 2, 0]

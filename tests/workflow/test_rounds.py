@@ -6,10 +6,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
-from conftest import MODELS, counts, example, fit, settings
+from conftest import MODELS, counts, data_file, example, fit, settings
 
 import bifax
-from benchmarks import trials
+from benchmarks import tables, trials
 from bifax.data import size_rules
 from bifax.data.prepare import prepare
 from bifax.inference.runtime import chain_group, memory
@@ -130,3 +130,10 @@ def test_refit_rebuilds_a_plain_noise_prior(tmp_path, monkeypatch):
 def test_refit_keeps_the_thinning():
     idata = fit(MODELS["bmsfa"], example().data, thin=4)
     assert bifax.refit(idata, example().data, progress=False).posterior.sizes["draw"] == 50
+
+
+def test_a_factor_that_every_study_holds_a_copy_of_becomes_shared():
+    """With 150 pupils a school, a shared factor first settles in the two own blocks, where no test can keep it."""
+    data_file("real/holzinger.csv")
+    idata = fit(bifax.BMSFA(), tables.studies("holzinger"), warmup=1000, draws=1000)
+    assert counts(idata)[0] >= 4 and counts(idata)[1] == [0, 0]
