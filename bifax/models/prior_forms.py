@@ -202,6 +202,7 @@ def _acts_by_element(run: Callable[..., tuple[np.ndarray, Trace]], name: str, va
     )
 
 
+@jax.ensure_compile_time_eval()
 def form_of_function(prior: Callable[..., Any], name: str, shape: tuple[int, int]) -> Form:
     """Check a user's prior, and find its form."""
 

@@ -58,6 +58,7 @@ def test_sufa():
     assert rv(results) >= 0.97 and error(results) <= 0.19 and right(fits(bifax.SUFA(6, 1), "sufa"), 4) >= 4
 
 
+@pytest.mark.long
 def test_sufa_converges_by_default():
     for idata, _ in fits(bifax.SUFA(), "sufa", warmup=None, draws=None):
         assert bifax.verdict(idata).r_hat < 1.02 and idata.sample_stats["diverging"].mean() < 0.01
@@ -73,6 +74,7 @@ def test_momss():
     assert np.mean(calls) >= 0.9
 
 
+@pytest.mark.long
 def test_pfa():
     results = fits(bifax.PFA(6), "pfa", warmup=400, draws=600)
     assert error(results) <= 0.23 and rv(results) >= 0.96 and right(results, 4) >= 4
@@ -82,17 +84,20 @@ def test_pfa():
     assert table.index[0] == "PFA" and table["difference"].iloc[1] < -4 * table["difference_se"].iloc[1]
 
 
+@pytest.mark.long
 def test_tetris():
     results = fits(bifax.Tetris(), "bmsfa", draws=400)
     assert right(results, 4, 1) >= 4 and error(results) <= 0.19 and right(fits(bifax.Tetris(), "momss"), 4, 0) >= 4
 
 
+@pytest.mark.long
 def test_compare_prefers_the_true_model():
     models = {"stack": bifax.StackFA(6), "ind": bifax.IndFA(6), "bmsfa": bifax.BMSFA(6, 2)}
     for data, _ in reference_runs("bmsfa"):
         assert bifax.compare(models, data, warmup=200, draws=300).index[0] == "bmsfa"
 
 
+@pytest.mark.long
 def test_a_fifth_of_the_values_missing():
     data, run = reference_runs("bmsfa")[0]
     gaps = np.random.default_rng(0).uniform(size=data.values.shape) < 0.2
@@ -114,6 +119,7 @@ def test_the_five_traits_of_the_bfi_survey():
     assert hits[linear_sum_assignment(-hits)].sum() >= 23
 
 
+@pytest.mark.long
 def test_ovarian_score_and_network():
     import networkx as nx
 

@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 from conftest import MODELS, covariance_error, example, fit, fitted, with_values
+from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import log_density
 
 import bifax
@@ -39,7 +40,7 @@ def test_em_climbs_the_programs_density_to_a_stationary_point(slab, gaps):
     assert last - first == pytest.approx(trace[-1] - early.trace[1], abs=1e-6)
     if slab == "laplace":  # its density has a kink at zero
         flat = flat._replace(loadings=flat.loadings * (final.state.loadings != 0))
-    assert max(np.abs(part).max() for part in flat) < 0.05 < 5 < max(np.abs(part).max() for part in steep)
+    assert np.abs(ravel_pytree(flat)[0]).max() < 0.05 < 5 < np.abs(ravel_pytree(steep)[0]).max()
 
 
 def test_any_optax_optimiser_reaches_the_same_mode():

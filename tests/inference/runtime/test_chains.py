@@ -126,6 +126,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
     np.testing.assert_array_equal(idata.posterior["noise_variance"][0, :20], whole.posterior["noise_variance"][0, :20])
 
 
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.long] * (n in ("tetris", "ind"))) for n in MODELS])
 def test_float32_matches_float64(name):
     options = {} if name == "momss" else {"draws": 1000}
     with warnings.catch_warnings():

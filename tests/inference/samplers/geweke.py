@@ -321,8 +321,9 @@ class Geweke:
             return first, (after, rows), moved, {name: total + info[name] / sweeps for name, total in totals.items()}
 
         blank = start, [jnp.zeros((rows, self.data.shape[1])) for rows in self.data.sizes]
-        never = jax.tree.map(lambda x: jnp.array(x.size == 0), start)
+        never = jax.tree.map(lambda x: jnp.array(False), start)
         first, last, moved, totals = jax.lax.fori_loop(0, sweeps, sweep, (blank, blank, never, zeros))
+        moved = jax.tree.map(lambda yet, x: yet if x.size else None, moved, start)
         ends = jax.tree.map(lambda *both: jnp.stack(both), first, last)
         return jax.vmap(lambda end: functions(*end, sampler, problem))(ends), moved, totals
 

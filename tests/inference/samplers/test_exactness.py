@@ -42,7 +42,7 @@ PARTS = {
     "plain": {"without": ("move_ridges",)},
     "plain subspaces": {"without": ("move_subspace_ridges",)},
     "rotation": {"only": ("rotate",)},
-    "subspace rotation": {"only": ("rotate", "turn_subspaces")},
+    "subspace rotation": {"only": ("rotate", "turn_subspaces"), "sweeps": 30},
     "trajectory": {"only": ("draw_priors", "glide")},
     "stretches": {"without": ("draw_noise",)},
     "jumps": {"without": ("flip_entries",), "sweeps": 40},
@@ -260,6 +260,9 @@ CASES = {
         ("rotation", "trajectory"),
     ),
 }
+#: These only combine steps, priors and shapes of data that other cases test.
+LONG = {"bmsfa, wide", "sufa, wide", "sufa, gaps", "sufa, pattern", "pfa, centre", "tetris, spike and slab"}
+LONG |= {"ind", "learned rate", "student's t, tetris", "tetris, known sharing", "bmsfa, unmeasured"}
 
 
 @cache
@@ -270,12 +273,12 @@ def geweke(label):
     return Geweke(model, data, change, {name: FAULTS[name][1] for name in faults}, patches)
 
 
+def marks(label):
+    return [pytest.mark.xdist_group(f"geweke {label}".replace(" ", "_")), *[pytest.mark.long] * (label in LONG)]
+
+
 def each(variants):
-    return [
-        pytest.param(label, variant, marks=pytest.mark.xdist_group(f"geweke {label}".replace(" ", "_")))
-        for label, case in CASES.items()
-        for variant in variants(case)
-    ]
+    return [pytest.param(label, one, marks=marks(label)) for label, case in CASES.items() for one in variants(case)]
 
 
 @pytest.mark.parametrize("label, part", each(lambda case: ("whole", *case.parts)))

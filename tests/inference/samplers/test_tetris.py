@@ -63,7 +63,7 @@ def test_a_stray_draw_with_fewer_factors_is_not_chosen():
     np.testing.assert_allclose(consensus.entry_probabilities(draws, chosen), chosen * [1, 1, 1, 0.9])
 
 
-@pytest.mark.parametrize("scenario", [4, 5])
+@pytest.mark.parametrize("scenario", [4, pytest.param(5, marks=pytest.mark.long)])
 def test_the_start_finds_the_true_pattern(scenario):
     data, truth = bifax.simulate(scenario, seed=100)
     prepared = prepare(data)
