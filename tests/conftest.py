@@ -55,6 +55,11 @@ MODELS = {
 MIXED = {"answer": Ordinal(), "smokes": Ordinal(), "lead": Censored(-0.5), "intake": Rank(), "reads": Counts()}
 
 
+def long_for(*names):
+    """Run a test for every model, and mark it as long for these."""
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.long] * (n in names)) for n in MODELS])
+
+
 def data_file(name):
     if not (DATA / name).exists():
         pytest.skip(f"the reference data are not in {DATA}; set BIFAX_DATA")

@@ -25,7 +25,11 @@ def kinds_of_output(notebook):
     return [{kind for output in cell.get("outputs", []) for kind in output.get("data", [])} for cell in notebook.cells]
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [NOTEBOOKS[0], *(pytest.param(p, marks=pytest.mark.long) for p in NOTEBOOKS[1:])],
+    ids=lambda path: path.stem,
+)
 def test_a_short_run_gives_the_tables_and_plots_that_are_stored(path):
     stored = nbformat.read(path, as_version=4)
     assert kinds_of_output(execute(path, SHORTEN)) == kinds_of_output(stored)

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import MODELS, example, fit, fitted, with_values
+from conftest import MODELS, example, fit, fitted, long_for, with_values
 from numpyro import handlers
 
 import bifax
@@ -115,6 +115,7 @@ def test_partitions_are_screened_too(tmp_path):
     np.testing.assert_allclose(ours.stats.squares, theirs.stats.squares)
 
 
+@long_for("ind", "pfa", "sufa", "tetris")
 def test_every_model_fits_as_if_the_useless_parts_were_not_there(name):
     frame = example().data.to_frame().reset_index(drop=True).assign(both=lambda f: f.v1 + f.v2, flat=3.0)
     frame = pd.concat([frame[:5], frame.loc[[0], ["study", "x1"]].set_axis([999]), frame[5:]])

@@ -80,6 +80,7 @@ def test_every_new_prior_composes_with_every_sampler(prior):
         assert jax.tree.map(np.shape, after.state) == jax.tree.map(np.shape, state)
 
 
+@pytest.mark.long
 def test_tetris_keeps_the_factors_of_a_pattern_in_their_places():
     data, truth = bifactor(1)
     rng, rows = np.random.default_rng(0), data.values.copy()

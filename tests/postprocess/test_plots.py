@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from conftest import MODELS, counts, example, fit, fitted
+from conftest import MODELS, counts, example, fit, fitted, long_for
 from matplotlib import pyplot
 
 import bifax
@@ -73,6 +73,7 @@ def test_pure_noise_keeps_no_factor(name, tmp_path):
     bifax.write_report(idata, tmp_path / "report.html", noise)
 
 
+@long_for("ind", "pfa", "sufa", "tetris")
 def test_one_study_with_one_factor(name):
     data = studies([80], 8, 1)
     idata = fit(type(MODELS[name])(), data, **LENGTHS.get(name, {}))

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import MODELS, counts, example, fit, fitted, with_values
+from conftest import MODELS, counts, example, fit, fitted, long_for, with_values
 from matplotlib import pyplot
 from scipy import stats
 
@@ -101,6 +101,7 @@ def test_scores_match_a_dense_calculation(name):
     assert np.mean((bifax.reconstruct(idata, data) - data.values) ** 2) < 0.6 * centred(idata, data).var()
 
 
+@long_for("ind", "sufa", "tetris")
 def test_missing_values_are_fitted_and_imputed(name):
     data = example().data.take(np.random.default_rng(0).permutation(360))
     gappy = holed(data)

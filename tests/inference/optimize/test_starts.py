@@ -56,6 +56,7 @@ def test_settling_finds_the_sparse_factors_from_any_rotation():
         assert matches[0].min() < 0.9 < matches[1].min()
 
 
+@pytest.mark.long
 def test_trimming_the_padding_leaves_a_sweep_unchanged():
     rng = np.random.default_rng(0)
     data = prepare(bifax.Studies.from_arrays([rng.normal(size=(rows, 220)) for rows in (5, 40, 300)]))

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import MODELS, assert_same_posterior, example, fit, fitted, python, same_draws
+from conftest import MODELS, assert_same_posterior, example, fit, fitted, long_for, python, same_draws
 
 import bifax
 from bifax import InputError
@@ -126,7 +126,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
     np.testing.assert_array_equal(idata.posterior["noise_variance"][0, :20], whole.posterior["noise_variance"][0, :20])
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.long] * (n in ("tetris", "ind"))) for n in MODELS])
+@long_for("ind", "pfa", "sufa", "tetris")
 def test_float32_matches_float64(name):
     options = {} if name == "momss" else {"draws": 1000}
     with warnings.catch_warnings():
@@ -142,6 +142,7 @@ def test_float32_matches_float64(name):
         assert_same_posterior(single, double)
 
 
+@pytest.mark.long
 def test_chains_are_vectorised_on_one_device_and_spread_over_several():
     code = """
 import jax
@@ -185,6 +186,7 @@ def test_kernels_lower_for_cuda_without_host_callbacks(name):
             assert not [call for call in calls if "callback" in call or "lapack" in call]
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_draws_even_if_a_worker_dies(tmp_path):
     distributed = pytest.importorskip("distributed")
     options, model, data = {"draws": 15_000, "thin": 100}, MODELS["stack"], example().data

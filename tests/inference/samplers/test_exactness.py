@@ -260,9 +260,11 @@ CASES = {
         ("rotation", "trajectory"),
     ),
 }
-#: These only combine steps, priors and shapes of data that other cases test.
+#: The other cases test every step once. These add further combinations of steps, priors and shapes of data.
 LONG = {"bmsfa, wide", "sufa, wide", "sufa, gaps", "sufa, pattern", "pfa, centre", "tetris, spike and slab"}
 LONG |= {"ind", "learned rate", "student's t, tetris", "tetris, known sharing", "bmsfa, unmeasured"}
+LONG |= {"bmsfa, batched with partial shears", "pfa, wide in blocks", "horseshoe and normal", "mixed records, pfa"}
+LONG |= {"user's prior", "user's mean and variances"}
 
 
 @cache

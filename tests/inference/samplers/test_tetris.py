@@ -82,6 +82,7 @@ def test_the_search_replaces_three_partly_shared_factors_that_span_two_common_on
     assert patterns._improve(landscape, stuck, patterns._absorptions, 9, rng).pattern.tolist() == [[True] * 3] * 2
 
 
+@pytest.mark.long
 def test_a_partly_shared_factor_is_one_factor_with_one_name():
     rng, pattern = np.random.default_rng(0), sharing_pattern(3, 1, 1, ((1, 3),))
     data, truth = draw_studies(rng, (200,) * 3, sparse_loadings(rng, 20, 5), pattern, np.full((3, 20), 0.4))
