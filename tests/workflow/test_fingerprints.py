@@ -126,7 +126,7 @@ def restored(monkeypatch):
         if (noise := run.harvest.records[0].get("noise_variance")) is not None:
             found.append((run.done, noise[0, : run.harvest.kept].copy()))
             if run.harvest.kept < run.group.plan.kept:
-                np.testing.assert_array_equal(run.states.factors.noise_variance[0], found[-1][1][-1])
+                np.testing.assert_array_equal(run.states.factors.noise_variance[0], noise[0, run.harvest.kept - 1])
 
     monkeypatch.setattr(chain_group._Run, "_restore", noting)
     return found
