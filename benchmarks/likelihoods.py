@@ -17,7 +17,6 @@ from bifax.postprocess.verdict import judge
 LIKELIHOODS = {"gaussian": StudentT, "heavy": StudentT, "bad_rows": StudentT, "skewed": Rank}
 LIKELIHOODS |= {"ordinal": Ordinal, "binary": Ordinal, "censored": Censored, "counts": Counts}
 REAL = {"bfi": Ordinal, "epi_binary": Ordinal, "nhanes_foods": Rank, "nhanes_phthalates": Censored, "rnamix": Counts}
-SEEDS = 10
 
 
 def trial(
@@ -63,9 +62,9 @@ def fitted(kind: str, seed: int) -> dict:
     }
 
 
-def trial_rows(kinds: list[str]) -> list[list]:
+def trial_rows(kinds: list[str], seeds: int) -> list[list]:
     def runs(kind: str) -> pd.DataFrame:
-        return pd.DataFrame([common.stored("likelihoods", fitted, kind, seed) for seed in range(SEEDS)])
+        return pd.DataFrame([common.stored("likelihoods", fitted, kind, seed) for seed in range(seeds)])
 
     found = {kind: runs(kind) for kind in [*kinds, "unspoilt"]}
     return [
@@ -73,7 +72,7 @@ def trial_rows(kinds: list[str]) -> list[list]:
             kind,
             LIKELIHOODS.get(kind, Gaussian).__name__,
             f"{own['error'].median() / found['unspoilt']['error'].median():.2f}",
-            *(f"{own[name].sum()} of {SEEDS}" for name in ("right", "passed")),
+            *(f"{own[name].sum()} of {seeds}" for name in ("right", "passed")),
             f"{own['coverage'].mean():.1%}",
         ]
         for kind, own in found.items()
@@ -141,10 +140,13 @@ def real(name: str) -> dict:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=["trials", "real"], default=["trials", "real"])
-    chosen = parser.parse_args().tables
+    parser.add_argument("--kinds", nargs="+", choices=list(LIKELIHOODS), default=list(LIKELIHOODS))
+    parser.add_argument("--seeds", type=int, default=10)
+    options = parser.parse_args()
+    chosen = options.tables
     if "trials" in chosen:
         header = ["Records", "Likelihood", "Error", "Right counts", "Verdict passes", "Coverage"]
-        common.publish("likelihoods.md", "trials", header, trial_rows(list(LIKELIHOODS)))
+        common.publish("likelihoods.md", "trials", header, trial_rows(options.kinds, options.seeds))
     if "real" in chosen:
         common.require_data()
         header = ["Table", "Likelihood", "Shared", "Own, in all", "Chains agree", "Worst R-hat", "Seconds", "Check"]

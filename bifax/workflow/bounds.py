@@ -70,12 +70,14 @@ def trimmed(fit: Fit, given: Model, model: Model, data: Prepared) -> Model | Non
     """The model without its spare own columns, if all studies use them for one factor that none of them can keep.
 
     That factor is shared. Few rows cannot tell it from a copy in each study, and as copies it would not be shown.
+    A shared block that is full cannot take it, and its factors would only be bent by it.
     """
     name = given.size_arguments.get("own")
     if (
         not name
         or getattr(given, name) is not None
         or model.own_span
+        or fit.kept().all()
         or fit.rule != "evidence"
         or "differences" not in fit.groups
     ):
