@@ -144,4 +144,7 @@ def publish(page: str, name: str, header: list[str], rows: list[list], images: t
     table += "".join(f"\n![{image.replace('_', ' ')}](images/{image}.png)\n" for image in images)
     path = ROOT / "docs" / page
     before, mark, rest = path.read_text().partition(f"<!-- {name} -->\n")
-    path.write_text(before + mark + table + rest[rest.index("<!-- end -->") :])
+    if mark:
+        path.write_text(before + mark + table + rest[rest.index("<!-- end -->") :])
+    else:
+        print(f"{page} has no place for the table {name!r}.")

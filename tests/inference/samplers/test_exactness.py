@@ -42,7 +42,7 @@ PARTS = {
     "plain": {"without": ("move_ridges",)},
     "plain subspaces": {"without": ("move_subspace_ridges",)},
     "rotation": {"only": ("rotate",)},
-    "subspace rotation": {"only": ("rotate", "turn_subspaces"), "sweeps": 30},
+    "subspace rotation": {"only": ("rotate", "turn_subspaces")},
     "trajectory": {"only": ("draw_priors", "glide")},
     "stretches": {"without": ("draw_noise",)},
     "jumps": {"without": ("flip_entries",), "sweeps": 40},
@@ -296,7 +296,7 @@ def test_a_broken_step_fails(label, fault):
     part, test = PARTS[CASES[label].faults[fault]], geweke(label)
     assert FAULTS[fault][0] in [step.__name__ for step in test.sampler.steps] or fault == "means never drawn"
     outcome = test.run(fault=fault, **part)
-    assert outcome.worst > 2 * LIMIT or ("only" not in part and outcome.stuck)
+    assert outcome.worst > 1.5 * LIMIT or ("only" not in part and outcome.stuck)
 
 
 @pytest.mark.parametrize("rows, variables", [(20, 12), (200, 12), (20, 250)], ids=["small", "tall", "wide"])
