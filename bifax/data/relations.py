@@ -88,7 +88,7 @@ def _first_among(data: Studies, columns: Int[np.ndarray, " some"]) -> Relation |
     root = np.linalg.cholesky(correlations + 1e-4 * EXACT * np.eye(len(columns)))
     left = np.diag(root) ** 2 * dof / (dof - np.arange(len(root)))
     for j in np.flatnonzero(left < ROUNDED):
-        weights = solve_triangular(root, np.eye(1, len(root), j)[0], lower=True, trans="T") * root[j, j]
+        weights = solve_triangular(root, 1.0 * (np.arange(len(root)) == j), lower=True, trans="T") * root[j, j]
         used = np.abs(weights) > np.sqrt(max(left[j], EXACT))  # the rest are lost in the error
         if used.sum() < 3:  # a pair is refused as a copy
             continue
