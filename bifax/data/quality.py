@@ -49,9 +49,7 @@ def find_all(data: Studies) -> list[Finding]:
 def findings_for(data: Studies, working: Studies, prepared: Prepared) -> list[Finding]:
     """The findings that a fit's likelihood does not answer. `working` has rough latent values for its records."""
     records = prepared.records
-    latent = (
-        {prepared.variables[p] for p in records.columns("censored", "ordinal", "rank", "counts")} if records else set()
-    )
+    latent = {prepared.variables[p] for p in records.non_gaussian} if records else set()
     if records and records.df:  # a few extreme values look like skew, too
         skewed = {name for name, advised in likelihoods_for(data).items() if advised != "StudentT"}
         found = [one for one in find_all(data) if one.kind not in (OUTLYING, HEAVY)]

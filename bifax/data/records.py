@@ -51,6 +51,11 @@ class Records:
         return np.flatnonzero([margin.kind in kinds for margin in self.margins])
 
     @property
+    def non_gaussian(self) -> Int[np.ndarray, " some"]:
+        """The variables whose records are not simply their latent values."""
+        return self.columns("censored", "ordinal", "rank", "counts")
+
+    @property
     def sizes(self) -> Float[np.ndarray, " study"]:
         """The effective number of rows of each study."""
         return np.bincount(self.labels, self.weights)

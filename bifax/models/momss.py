@@ -56,7 +56,7 @@ class MOMSS(Model):
         return dist.InverseGamma(0.5, 0.5)
 
     def resolve(self, data: Prepared) -> Self:
-        if data.records and data.records.columns("censored", "ordinal", "rank", "counts").size:
+        if data.records and data.records.non_gaussian.size:
             raise InputError(
                 "MOMSS takes only the likelihoods Gaussian and StudentT. StackFA with priors.SpikeSlab takes all."
             )

@@ -221,7 +221,7 @@ def compare(
     if findings := dict.fromkeys(one for pair in seen.values() for one in findings_for(data, *pair)):
         warn(as_message(list(findings)), DataWarning)
     first = next(iter(seen.values())).prepared
-    latent = first.records.columns("censored", "ordinal", "rank", "counts").tolist() if first.records else []
+    latent = first.records.non_gaussian.tolist() if first.records else []
     named = {name: model.changed(likelihood=fixed_by(model.likelihood, data)) for name, model in named.items()}
     data = screen(data, frozenset(first.variables[p] for p in latent)).data
     masks = _held_out(

@@ -1,26 +1,16 @@
 """Ind FA: a block for each study, and none shared."""
 
 from bifax.data.prepare import Prepared
+from bifax.inference.samplers.bmsfa import STEPS
 from bifax.inference.samplers.gibbs import Gibbs, blocks_of
 from bifax.inference.samplers.methods import Methods
 from bifax.inference.steps import sweep
 from bifax.models.ind import IndFA
 
-STEPS = (
-    sweep.draw_priors,
-    sweep.fill_gaps,
-    sweep.glide,
-    sweep.draw_scores,
-    sweep.draw_loadings,
-    sweep.draw_noise,
-    sweep.move_ridges,
-    sweep.tune_glide,
-)
-
 
 def build(model: IndFA, data: Prepared, accelerated: bool = False) -> Gibbs:
     """The sampler of a resolved model."""
-    return Gibbs(blocks_of(model, data, accelerated, specific=model.prior), STEPS)
+    return Gibbs(blocks_of(model, data, accelerated, specific=model.prior), STEPS).without(sweep.rotate)
 
 
 METHODS = Methods(build, ("gibbs", "nuts", "map"))

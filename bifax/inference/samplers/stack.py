@@ -1,22 +1,10 @@
 """Stack FA: a shared block alone, with the noise tied across studies."""
 
 from bifax.data.prepare import Prepared
+from bifax.inference.samplers.bmsfa import STEPS
 from bifax.inference.samplers.gibbs import Gibbs, blocks_of
 from bifax.inference.samplers.methods import Methods
-from bifax.inference.steps import sweep
 from bifax.models.stack import StackFA
-
-STEPS = (
-    sweep.rotate,
-    sweep.draw_priors,
-    sweep.fill_gaps,
-    sweep.glide,
-    sweep.draw_scores,
-    sweep.draw_loadings,
-    sweep.draw_noise,
-    sweep.move_ridges,
-    sweep.tune_glide,
-)
 
 
 def build(model: StackFA, data: Prepared, accelerated: bool = False) -> Gibbs:

@@ -18,7 +18,7 @@ from bifax.data.rotations import sparsest
 from bifax.data.statistics import Tensor
 from bifax.inference.optimize.starts.orientation import NEAR_ZERO
 from bifax.inference.runtime.kernel import Footprint, Sites
-from bifax.inference.samplers import stack
+from bifax.inference.samplers import bmsfa
 from bifax.inference.samplers.gibbs import Gibbs, blocks_of
 from bifax.inference.samplers.methods import Methods
 from bifax.inference.steps import ridges
@@ -147,7 +147,7 @@ class SUFAGibbs(Gibbs):
 def build(model: SUFA, data: Prepared, accelerated: bool = False) -> Gibbs:
     """The sampler of a resolved model. With no specific factors it is that of Stack FA."""
     blocks = blocks_of(model, data, accelerated, shared=model.prior, tied_noise=True)
-    return SUFAGibbs(blocks, STEPS, model.subspace_scale or 1.0) if any(blocks.sizes) else Gibbs(blocks, stack.STEPS)
+    return SUFAGibbs(blocks, STEPS, model.subspace_scale or 1.0) if any(blocks.sizes) else Gibbs(blocks, bmsfa.STEPS)
 
 
 class SUFAMethods(Methods[SUFA]):
