@@ -19,6 +19,7 @@ MODELS = {
     "sufa": "SUFA",
     "bmsfa": "BMSFA",
     "tetris": "Tetris",
+    "graded": "GradedFA",
 }
 
 _import, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -17,6 +17,7 @@ from .inference.registry import register as register
 from .inference.runtime.disk_cache import enable_compilation_cache as enable_compilation_cache
 from .models.base import Model as Model
 from .models.bmsfa import BMSFA as BMSFA
+from .models.graded import GradedFA as GradedFA
 from .models.ind import IndFA as IndFA
 from .models.momss import MOMSS as MOMSS
 from .models.observation import observe as observe
@@ -48,6 +49,8 @@ from .postprocess.prediction import to_anndata as to_anndata
 from .postprocess.reorientation import congruence as congruence
 from .postprocess.reorientation import factor_correlations as factor_correlations
 from .postprocess.report import write_report as write_report
+from .postprocess.strength_tables import strengths as strengths
+from .postprocess.strength_tables import strengths_interval as strengths_interval
 from .postprocess.summaries import covariance as covariance
 from .postprocess.summaries import covariance_interval as covariance_interval
 from .postprocess.summaries import effects as effects

@@ -40,8 +40,8 @@ RUN_OPTIONS = (
     "level",
 )
 OUTPUTS = ("fit.nc", "loadings.csv", "specific_loadings.csv", "sharing.csv", "evidence.csv", "report.html")
-#: Written under the likelihoods Ordinal and StudentT.
-EXTRAS = ("thresholds.csv", "row_weights.csv")
+#: Written under the likelihoods Ordinal and StudentT, and for GradedFA.
+EXTRAS = ("thresholds.csv", "row_weights.csv", "strengths.csv")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -96,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     }.items():
         run.add_argument(f"--{name}", type=int, metavar="N", help=text)
     run.add_argument("--seed", type=int, default=0, metavar="N", help="default 0")
-    run.add_argument("--method", choices=["gibbs", "nuts", "map", "em"], help="default: the model's own")
+    run.add_argument("--method", choices=["gibbs", "nuts", "map", "em", "vi"], help="default: the model's own")
     run.add_argument(
         "--rule",
         choices=["evidence", "noise", "variance"],
@@ -116,7 +116,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", parents=[common], help="fit one model; write the fit, its tables and a report")
     fit.add_argument("--model", default="bmsfa", help="default bmsfa", **models)
     fit.add_argument("--out", required=True, metavar="DIR", help=f"the folder for {', '.join(OUTPUTS)}")
-    fit.add_argument("--factors", type=int, metavar="N", help="the most factors (stack, ind, pfa, momss, tetris)")
+    fit.add_argument("--factors", type=int, metavar="N", help="the most factors (stack, ind, pfa, momss, tetris, graded)")
     fit.add_argument("--shared", type=int, metavar="N", help="the most shared factors (bmsfa, sufa)")
     fit.add_argument("--specific", type=int, metavar="N", help="the most factors of one study (bmsfa, sufa)")
     fit.add_argument("--reference", metavar="STUDY", help="the unperturbed study (pfa)")
@@ -184,6 +184,11 @@ def _fit(arguments: argparse.Namespace) -> int:
     if isinstance(model.likelihood, bifax.likelihoods.StudentT):
         bifax.write_csv(bifax.row_weights(idata, data).to_frame(), out / EXTRAS[1])
         written.append(EXTRAS[1])
+    if "strengths" in idata.posterior:
+        ends = bifax.strengths_interval(idata)._asdict()
+        tidy = pd.DataFrame({name: one.stack() for name, one in {"strength": bifax.strengths(idata), **ends}.items()})
+        bifax.write_csv(tidy.reset_index(1), out / EXTRAS[2])
+        written.append(EXTRAS[2])
     bifax.write_report(idata, out / "report.html", data)
     others, judgement = table.sum(axis=1) - shared.shape[1], bifax.verdict(idata)
     rows = int(idata.constant_data["sizes"].sum())

@@ -5,6 +5,7 @@ from bifax.postprocess.plot.charts import (
     network,
     predictive_check,
     scores,
+    strengths,
     top_variables,
     variance_explained,
 )
@@ -14,6 +15,7 @@ __all__ = [
     "loadings",
     "top_variables",
     "sharing",
+    "strengths",
     "variance_explained",
     "scores",
     "covariance",

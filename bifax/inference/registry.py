@@ -3,7 +3,7 @@
 from typing import Any
 
 from bifax.errors import InputError
-from bifax.inference.samplers import bmsfa, ind, momss, pfa, stack, sufa, tetris
+from bifax.inference.samplers import bmsfa, graded, ind, momss, pfa, stack, sufa, tetris
 from bifax.inference.samplers.methods import ONLY_NUTS, Build, M, Methods
 from bifax.models.base import Model
 from bifax.models.description import same_program_as
@@ -16,6 +16,7 @@ _METHODS: dict[type, Methods[Any]] = {
     sufa.SUFA: sufa.METHODS,
     bmsfa.BMSFA: bmsfa.METHODS,
     tetris.Tetris: tetris.METHODS,
+    graded.GradedFA: graded.METHODS,
 }
 
 

@@ -51,15 +51,26 @@ def observe(
         noise_variance: Studies x variables, or one value per variable.
         observed: False draws new rows, as the sites `y_<study>`. They are centred, and in the units of the loadings.
     """
-    data = fresh(prepare_for_program(data))
+    data = prepare_for_program(data)
     if not observed:
-        given = map(substituted, ("shared_loadings", "specific_loadings", "noise_variance"))
-        shared_loadings, specific_loadings, noise_variance = (
-            own if value is None else value
-            for own, value in zip((shared_loadings, specific_loadings, noise_variance), given, strict=True)
-        )
-    loadings = join_blocks(len(data.names), shared_loadings, specific_loadings)
-    noise_variance = jnp.broadcast_to(noise_variance, data.shape)
+        shared_loadings = _fitted("shared_loadings", shared_loadings)
+        specific_loadings = _fitted("specific_loadings", specific_loadings)
+    observe_loadings(data, join_blocks(len(data.names), shared_loadings, specific_loadings), noise_variance, observed)
+
+
+def _fitted(name: str, own: Tensor) -> Tensor:
+    return own if (value := substituted(name)) is None else value
+
+
+def observe_loadings(
+    data: Prepared,
+    loadings: Float[Tensor, "study factor variable"],
+    noise_variance: Float[Tensor, "#study variable"],
+    observed: bool,
+) -> None:
+    """`observe`, given all loadings of each study."""
+    data = fresh(data)
+    noise_variance = jnp.broadcast_to(noise_variance if observed else _fitted("noise_variance", noise_variance), data.shape)
     if data.records:
         density = observe_records(data, Covariances(loadings, noise_variance), observed)
     elif observed:

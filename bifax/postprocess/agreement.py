@@ -68,7 +68,7 @@ def _agreement(fit: Fit, block: Block) -> Agreement:
     draws = fit.shown(block.study)
     parts = np.array_split(draws, max(chains, 2))
     means = np.stack([part.mean(0, dtype=float)[:, block.columns] for part in parts])
-    pooled, kept = means.mean(0) / scales, np.flatnonzero(fit.kept(block.study)[block.columns])
+    pooled, kept = means.mean(0) / scales, np.flatnonzero(fit.kept_columns(block.study)[block.columns])
     largest = draws[:, np.argsort(-np.abs(pooled), 0)[:LARGEST_LOADINGS], block.columns]
     r_hat = r_hats(largest.reshape(chains, len(draws) // chains, -1)).reshape(largest.shape[1:])
 
@@ -85,6 +85,7 @@ def _agreement(fit: Fit, block: Block) -> Agreement:
     squares = (versions**2).sum(1) + 1e-300
     congruence = (2 * np.einsum("apk,bpk->abk", versions, versions) / (squares + squares[:, None])).min((0, 1))
     counted = block.yardstick.cut is not None and not settled
+    counted &= not fit.graded or bool(block.members.all())  # a faint group's factors may be kept as shared instead
     counts = [count_block(mean[None], fit, block).supported if counted else len(kept) for mean in means]
     return Agreement(block, r_hat, np.minimum(congruence, firmness), counts)
 

@@ -14,12 +14,16 @@ from bifax.postprocess.block_alignment import METHODS, align_block, order_sparse
 from bifax.postprocess.container import InferenceData, pack, unpack
 from bifax.postprocess.counting import RULES, Rule, blocks_of, check_level
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.graded_alignment import align_graded
 from bifax.postprocess.turning import turn_factors
 
 
 def align_in_place(groups: dict[str, xr.Dataset], method: str | None = None) -> None:
     """Rotate the draws, and note in `constant_data` which factors the fit's rule keeps."""
     fit, constants = Fit(groups), groups["constant_data"]
+    if fit.graded:
+        constants["specific_kept"] = constants["specific_allowed"]
+        return align_graded(groups, method or METHODS[0])
     (count, _, width), shape = fit.shared.shape, fit.constant("specific_allowed").shape
     shared, own = np.zeros(width, bool), {"kept": np.zeros(shape, bool), "candidate": np.zeros(shape, bool)}
     own["p_value"] = np.ones(shape)
@@ -82,7 +86,7 @@ def _counting(fit: Fit, rule: str | None, level: float | None) -> dict[str, str 
         return {"rule": rule}
     if rule != "evidence" or differences is None or fit.settings.get("linked"):
         raise InputError(
-            "align takes a level only for BMSFA and SUFA under rule='evidence'. For Tetris, give it to fit."
+            "align takes a level only for BMSFA, SUFA and GradedFA under rule='evidence'. For Tetris, give it to fit."
         )
     if check_level(level) < (least := 1 / (differences.sizes["deal"] + 1)):
         raise InputError(

@@ -164,16 +164,24 @@ def _matchings(draws: np.ndarray, target: np.ndarray, signed: bool) -> Float[np.
     return np.where(signed & (similarity < 0), -chosen, chosen)
 
 
+def matched_columns(
+    draws: Float[np.ndarray, "draw variable factor"], fit: Fit, signed: bool
+) -> Float[np.ndarray, "draw factor factor"]:
+    """The order, and if `signed` the signs, that bring each draw closest to the mean of the draws so matched."""
+    size, units = draws.shape[2], fit.scales[:, None] ** 2
+    if size == 1 and not signed:
+        return np.ones((len(draws), 1, 1))
+    pilot = draws[fit.spaced(PILOT_DRAWS)]
+    mean = pilot[-1]
+    for _ in range(3):
+        mean = (pilot @ _matchings(pilot, mean / units, signed)).mean(0)
+    return _matchings(draws, mean / units, signed)
+
+
 def _reordered(draws: Float[np.ndarray, "draw variable factor"], fit: Fit, block: Block) -> Counted:
     """Each factor is counted as it stands, since the prior has fixed the rotation."""
     scales, stick, size = fit.scales[:, None], block.yardstick, draws.shape[2]
-    rotations = np.broadcast_to(np.eye(size), (len(draws), size, size))
-    if size > 1 or block.moves == "signed":
-        pilot, signed = draws[fit.spaced(PILOT_DRAWS)], block.moves == "signed"
-        mean = pilot[-1]
-        for _ in range(3):
-            mean = (pilot @ _matchings(pilot, mean / scales**2, signed)).mean(0)
-        rotations = _matchings(draws, mean / scales**2, signed)
+    rotations = matched_columns(draws, fit, block.moves == "signed")
     mean = _mean(draws, rotations)
     squares, p_values = ((mean / scales) ** 2).sum(0), np.ones(size)
     candidate = np.ones(size, bool) if stick.cut is None else stick.strengths(mean) > stick.cut

@@ -87,25 +87,45 @@ def _by_prior(block: Block, symmetry: dict[str, Any] | None) -> list[Block]:
     return [block._replace(columns=at, yardstick=stick, moves=symmetry["moves"][at[0]], named=named) for at in parts]
 
 
+def pooled_yardstick(fit: Fit, members: Bool[np.ndarray, " study"] | bool = True, counted: bool = True) -> Yardstick:
+    """The noise of these studies together."""
+    rows = fit.dof * members
+    cut = noise_cut(len(fit.variables), rows.sum(), len(fit.noise) > 1) if counted else None
+    return Yardstick(rows.sum() / (rows @ (1 / fit.typical_noise)), cut)
+
+
+def strength_test(fit: Fit, stronger: Bool[np.ndarray, " study"]) -> DifferenceTest:
+    """The test of whether a factor is stronger in these studies than in the others."""
+    return DifferenceTest(fit.groups["differences"], fit.typical_noise, stronger, both_sides=True)
+
+
+def _by_strengths(fit: Fit, block: Block) -> list[Block]:
+    """Split a block into its groups of like strengths. A group that is faint in some study is counted in the others."""
+    labels, blocks = fit.constant("strength_group")[block.columns], []
+    for label in dict.fromkeys(labels):
+        at = block.columns[labels == label]
+        members = fit.constant("graded_present")[:, at[0]]
+        if members.all():
+            blocks.append(block._replace(columns=at))
+            continue
+        stick = pooled_yardstick(fit, members)
+        stick = stick._replace(noise=stick.noise * members.mean())  # the loadings are those of the average study
+        test = strength_test(fit, members) if "differences" in fit.groups else None
+        blocks.append(block._replace(members=members, columns=at, yardstick=stick, test=test))
+    return blocks
+
+
 def blocks_of(fit: Fit) -> list[Block]:
     """The shared blocks, and then the others."""
-    # Medians: a small study's draws have a long upper tail, and a spare factor can take a variable's noise to zero.
-    noise, linked = np.median(fit.noise[fit.spaced(200)], 0).astype(float), fit.settings.get("linked", False)
-    allowed, dof = (
-        fit.constant("specific_allowed"),
-        fit.constant("effective_sizes" if "effective_sizes" in fit.constants else "sizes") - 1,
-    )
-
-    def yardstick(members: Bool[np.ndarray, " study"], counted: bool) -> Yardstick:
-        rows = dof * members
-        cut = noise_cut(noise.shape[1], rows.sum(), len(fit.noise) > 1) if counted else None
-        return Yardstick(rows.sum() / (rows @ (1 / noise)), cut)
-
+    noise, linked = fit.typical_noise, fit.settings.get("linked", False)
+    allowed, dof = fit.constant("specific_allowed"), fit.dof
     everyone, blocks = np.ones(len(dof), bool), []
     if fit.shared.size:  # a sharing matrix has counted the factors, unless it is empty or some were made shared later
         counted = not linked or fit.settings.get("factors_chosen") == 0 or fit.settings.get("made_shared", 0) > 0
-        shared = Block(None, everyone, np.arange(fit.shared.shape[2]), yardstick(everyone, counted))
+        shared = Block(None, everyone, np.arange(fit.shared.shape[2]), pooled_yardstick(fit, counted=counted))
         blocks += _by_prior(shared, fit.symmetry("shared"))
+    if "strength_group" in fit.constants:
+        return [part for block in blocks for part in _by_strengths(fit, block)]
     if linked:  # a column is one factor across studies, and turns only with its like
         groups = [(pattern, (pattern == allowed.T).all(1)) for pattern in np.unique(allowed.T, axis=0)]
     else:
@@ -113,7 +133,7 @@ def blocks_of(fit: Fit) -> list[Block]:
     for members, columns in groups:
         if not columns.any():
             continue
-        study, stick = int(members.argmax()), yardstick(members, not linked)
+        study, stick = int(members.argmax()), pooled_yardstick(fit, members, not linked)
         if "subspaces" in fit.posterior:  # these lie among the shared factors, whose sampling error is then the noise
             stick = Yardstick(stick.noise, 1.25 * float(noise_edge(1, dof[study])), fit.shared.mean(0))
         test = (

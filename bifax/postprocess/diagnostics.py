@@ -40,9 +40,12 @@ def monitored(fit: Fit, part: str) -> xr.DataArray:
     else:
         study, first, second = entries = monitored_entries(len(studies), len(variables))
         if (values := fit.draws("covariance_entries")) is None:
-            values = _products(fit.shared, (first,), (second,)) + _products(
-                fit.specific, (study, first), (study, second)
-            )
+            if fit.graded:
+                left, right = (fit.pattern[:, at] @ fit.draws("drawn_axes").mT for at in (first, second))
+                values = np.einsum("dek,dek,dek->de", left, right, fit.draws("drawn_strengths")[:, study])
+            else:
+                values = _products(fit.shared, (first,), (second,))
+                values += _products(fit.specific, (study, first), (study, second))
             values = values + fit.noise[:, study, first] * (first == second)
         names = [f"covariance[{studies[s]}, {variables[i]}, {variables[j]}]" for s, i, j in entries.T]
     coords = {"chain": fit.posterior["chain"], "draw": fit.posterior["draw"], "entry": names}
@@ -105,8 +108,8 @@ def effective_sizes(values: Float[np.ndarray, "chain draw entry"]) -> Float[np.n
 def diagnose(idata: InferenceData, part: Part = "total") -> pd.DataFrame:
     """Rank-normalised split `r_hat` and `ess_bulk` of the entries in `covariance_draws`.
 
-    Too few draws to tell give an infinite R-hat. A point estimate has no chains, so its table is empty:
-    see `verdict`. For the factors themselves, see `evidence`.
+    Too few draws to tell give an infinite R-hat. A point estimate or a variational fit has no chains, so its table is
+    empty: see `verdict`. For the factors themselves, see `evidence`.
     """
     draws = covariance_draws(idata, part)
     columns = {
@@ -115,4 +118,4 @@ def diagnose(idata: InferenceData, part: Part = "total") -> pd.DataFrame:
         "ess_bulk": effective_sizes(draws.values),
     }
     table = pd.DataFrame(columns, draws.indexes["entry"])
-    return table.iloc[:0] if "converged" in Fit(idata).settings else table
+    return table.iloc[:0] if {"converged", "bound_converged"} & set(Fit(idata).settings) else table

@@ -21,8 +21,10 @@ def mean_factors(
         return as_factors(fit.covariance(s))
     mean, squares = fit.mean_shared, fit.squares().sum(1)
     if s is not None:
+        if fit.graded:
+            mean = fit.pattern.mean(0, dtype=float) @ np.linalg.cholesky(fit.score_covariance(s))
         own = fit.specific[:, s].mean(0)[:, fit.constant("specific_allowed")[s]]
-        mean, squares = np.hstack([mean, own]), squares + fit.squares(s).sum(1)
+        mean, squares = np.hstack([mean, own]), np.hstack(fit.study_squares(s)).sum(1)
     noise = np.average(fit.mean_noise, 0, fit.constant("sizes")) if s is None else fit.mean_noise[s]
     return mean, noise + (squares - (mean**2).sum(1)).clip(0)
 

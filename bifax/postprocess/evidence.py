@@ -28,19 +28,24 @@ def evidence_table(fit: Fit, found: list[Agreement] | None) -> pd.DataFrame:
     """`evidence`, given the chains' agreement. A point estimate has none."""
     rows, tested = {}, "specific_p_value" in fit.constants
     for at, block in enumerate([one.block for one in found] if found else blocks_of(fit)):
-        s, kept = block.study, fit.kept(block.study)
+        s, kept = block.study, fit.kept_columns(block.study)
         others = np.flatnonzero(fit.constant("specific_candidate")[s] & ~kept if tested and s is not None else [])
-        names = dict(zip(np.flatnonzero(kept), fit.names(s), strict=True))
+        names = fit.column_names(s)
         names |= {k: f"{fit.studies[s or 0]}_own_{kept.sum() + i + 1}" for i, k in enumerate(others)}
-        novelty = None if s is None else _novelty(fit, fit.block(s).mean(0, dtype=float))
+        lacked = fit.partial if s is None else np.ones(len(kept), bool)
+        novelty = _novelty(fit, fit.block(s).mean(0, dtype=float)) if lacked[block.columns].any() else None
+        p_values = fit.constant("specific_p_value")[s] if tested and s is not None else None
+        if fit.graded and "differences" in fit.groups:
+            p_values = fit.constant("graded_p_value")
         for i, k in enumerate(block.columns):
             if k in names:
                 rows[names[k]] = (
-                    tuple(np.array(fit.studies, object)[block.members]),
+                    tuple(np.array(fit.studies, object)[block.members | ~lacked[k]]),
                     kept[k],
-                    fit.constant("specific_p_value")[s, k] if tested and s is not None else None,
-                    None if novelty is None else novelty[k],
-                    *((found[at].r_hats[:, i].max(), found[at].stable[i]) if found else (None, None)),
+                    None if p_values is None else p_values[k],
+                    novelty[k] if novelty is not None and lacked[k] else None,
+                    found[at].r_hats[:, i].max() if found and not fit.variational else None,
+                    found[at].stable[i] if found else None,
                 )
     order = [*fit.factors(), *(name for name, row in rows.items() if not row[1])]
     table = pd.DataFrame([rows[name] for name in order], pd.Index(order, name="factor"), list(TYPES), dtype=object)
@@ -64,6 +69,12 @@ def describe_test(fit: Fit) -> str:
         return f"The sharing matrix was given, so all its factors are kept, whatever their p-values. {how}"
     if fit.rule != "evidence":
         return f"Factors were kept by rule={fit.rule!r}, whatever their p-values. {how}"
+    if fit.graded:
+        return (
+            "Each p-value is of whether the factor's strength differs between the studies. A study counts as lacking a "
+            f"factor only if that is significant at a family-wise level of {100 * fit.settings['level']:g}%, and its "
+            f"strength is under a tenth of the greatest. {how}"
+        )
     return (
         "A factor that some study lacks is kept only if the studies differ along it, "
         f"at a family-wise level of {100 * fit.settings['level']:g}%. {how}"
@@ -82,7 +93,8 @@ def evidence(idata: InferenceData) -> pd.DataFrame:
         directions. It is never under 0.005 at the default level. `novelty` is the share of the factor's standardised
         loadings outside the span of the shared factors: near 0, it is a shared pattern that is stronger here. `r_hat`
         is the worst of its three largest loadings'. It is `stable` if each chain by itself finds the same loadings,
-        with a congruence of 0.95 or more. A stable factor with an R-hat above 1.05 has rough intervals.
+        with a congruence of 0.95 or more. A stable factor with an R-hat above 1.05 has rough intervals. In
+        GradedFA every factor has a `p_value`, of whether its strengths differ. A variational fit has no `r_hat`.
     """
     fit = Fit(idata)
     table = evidence_table(fit, agreements(fit) if len(fit.noise) > 1 else None)

@@ -50,6 +50,10 @@ class Fit:
         self.rule: str = self.settings.get("rule", "noise")
         #: PFA's P x P summaries, or None.
         self.perturbations = self.groups.get("perturbations")
+        #: Whether each study scales the shared columns by strengths. Its other factors are then among those columns.
+        self.graded = "drawn_axes" in self.posterior
+        #: Whether the draws come from a variational approximation. Each chain is then one start.
+        self.variational = self.settings.get("method") == "vi"
 
     def uncorrelated(self, loadings: Float[np.ndarray, "draw variable factor"]) -> np.ndarray:
         """Turn loadings on the shared factors into those on uncorrelated ones."""
@@ -116,16 +120,41 @@ class Fit:
                 "Sample it, with method='nuts' for MOMSS."
             )
 
+    @property
+    def dof(self) -> Float[np.ndarray, " study"]:
+        """Each study's effective rows, less one."""
+        return self.constant("effective_sizes" if "effective_sizes" in self.constants else "sizes") - 1
+
+    @property
+    def partial(self) -> Bool[np.ndarray, " shared"]:
+        """The shared columns that hold a kept factor which some study lacks. Only graded factors can."""
+        return self.constant("graded_partial") if "graded_partial" in self.constants else np.zeros_like(self.kept())
+
+    @property
+    def others_kept(self) -> Bool[np.ndarray, "study factor"]:
+        """`kept` for each study."""
+        return self.constant("graded_present") & self.partial if self.graded else self.constant("specific_kept")
+
     def kept(self, s: int | None = None) -> Bool[np.ndarray, " factor"]:
         """Which shared columns, or which specific columns of study s, are kept."""
-        return self.constant("shared_kept") if s is None else self.constant("specific_kept")[s]
+        return self.constant("shared_kept") if s is None else self.others_kept[s]
+
+    def kept_columns(self, s: int | None) -> Bool[np.ndarray, " factor"]:
+        """`kept`, but the shared columns count too if they hold a factor that some study lacks."""
+        return self.kept() | self.partial if s is None else self.kept(s)
+
+    def column_names(self, s: int | None) -> dict[int, str]:
+        """The name of the factor in each of those columns."""
+        owners = [s] if s is not None or not self.graded else [None, *range(len(self.studies))]
+        pairs = (zip(np.flatnonzero(self.kept(one)).tolist(), self.names(one), strict=True) for one in owners)
+        return {column: name for pair in pairs for column, name in pair}
 
     def names(self, s: int | None = None) -> list[str]:
         """The names of those kept factors."""
         if s is None:
             return [f"shared_{k + 1}" for k in np.flatnonzero(self.kept())]
-        kept = self.constant("specific_kept")
-        partial = (kept.sum(0) > 1) & self.settings.get("linked", False)
+        kept = self.others_kept
+        partial = (kept.sum(0) > 1) & (self.graded or self.settings.get("linked", False))
         own = np.cumsum(kept[s] & ~partial)
         return [
             f"partial_{partial[: k + 1].sum()}" if partial[k] else f"{self.studies[s]}_own_{own[k]}"
@@ -140,14 +169,28 @@ class Fit:
 
     def block(self, s: int | None = None) -> Float[np.ndarray, "draw variable factor"]:
         """The draws of all shared columns, or of all specific columns of study s."""
-        return self.shared if s is None else self.specific[:, s]
+        return self.shared if s is None else self.shown(s)
 
     def shown(self, s: int | None = None) -> Float[np.ndarray, "draw variable factor"]:
         """The same, as tables show them."""
-        return self.pattern if s is None else self.specific[:, s]
+        if s is None:
+            return self.pattern
+        return self.pattern * np.sqrt(self.draws("strengths")[:, s, None]) if self.graded else self.specific[:, s]
+
+    def score_roots(self, s: int, draws: Any = slice(None)) -> Float[np.ndarray, "*draw factor drawn"]:
+        """Roots of the covariance of graded factors' scores in study s."""
+        return self.draws("drawn_axes")[draws].mT * np.sqrt(self.draws("drawn_strengths")[draws, s][..., None, :])
+
+    def score_covariance(self, s: int | None) -> Float[np.ndarray, "shared shared"]:
+        """The posterior mean covariance of the shared columns' scores in study s, or in the average study."""
+        if self.graded and s is not None:
+            return ((roots := self.score_roots(s, self.spaced(200))) @ roots.mT).mean(0, dtype=float)
+        return np.eye(self.shared.shape[2]) if self.correlations is None else self.correlations.mean(0, dtype=float)
 
     def joined(self, s: int, draws: Any) -> Float[np.ndarray, "*draw variable factor"]:
         """All columns of study s, for the chosen draws."""
+        if self.graded:
+            return (self.pattern[draws] @ self.score_roots(s, draws)).astype(float, copy=False)
         return np.concatenate(
             [self.shared[draws], self.specific[draws, s][..., self.constant("specific_allowed")[s]]], -1, dtype=float
         )
@@ -162,27 +205,50 @@ class Fit:
         """The posterior mean of the noise variances."""
         return self.noise.mean(0, dtype=float)
 
+    @cached_property
+    def typical_noise(self) -> Float[np.ndarray, "study variable"]:
+        """Medians: a small study's draws have a long upper tail, and a spare factor can take a noise to zero."""
+        return np.median(self.noise[self.spaced(200)], 0).astype(float)
+
     def mean_loadings(self, s: int | None = None) -> Float[np.ndarray, "variable kept"]:
         """The posterior mean of the kept shared factors, or of the kept other factors of study s."""
+        if self.graded and s is not None:
+            kept = self.kept(s)
+            return (self.pattern[..., kept] * np.sqrt(self.draws("strengths")[:, s, None, kept])).mean(0, dtype=float)
         return self.shown(s).mean(0, dtype=float)[:, self.kept(s)]
 
     def outer(self, s: int | None = None, rows: Any = slice(None)) -> Float[np.ndarray, "some variable"]:
-        """Rows of the posterior mean of loadings loadings', for the shared block or for study s's."""
-        block = self.block(s)
-        columns = slice(None) if s is None else self.constant("specific_allowed")[s]
+        """Rows of the posterior mean of loadings loadings', for the shared block or for study s's.
+
+        With graded factors the second is all by which the study differs from the first, and can be negative.
+        """
+        whole, block = self.graded and s is not None, self.block(None if self.graded else s)
+        columns = ~self.partial if s is None else self.constant("specific_allowed")[s]
         total = np.zeros((len(self.variables[rows]), len(self.variables)))
         for part in batches(len(block), block[0].size):
-            flat = (
-                block[part][..., columns].transpose(1, 0, 2).reshape(len(self.variables), -1).astype(float, copy=False)
-            )
+            chosen = self.joined(s or 0, part) if whole else block[part] if columns.all() else block[part][..., columns]
+            flat = chosen.transpose(1, 0, 2).reshape(len(self.variables), -1).astype(float, copy=False)
             total += flat[rows] @ flat.T
-        return total / len(block)
+        return total / len(block) - (self.shared_outer[rows] if whole else 0)
 
     def squares(self, s: int | None = None) -> Float[np.ndarray, "variable factor"]:
         """The posterior mean of each squared loading. Correlated factors share their cross terms equally."""
         block = self.shown(s)
         other = block if s is not None or self.correlations is None else block @ self.correlations
         return np.einsum("dpk,dpk->pk", block, other, dtype=float) / len(block)
+
+    @cached_property
+    def _shared_squares(self) -> Float[np.ndarray, "variable shared"]:
+        return self.squares()
+
+    def study_squares(self, s: int) -> tuple[Float[np.ndarray, "variable shared"], Float[np.ndarray, "variable other"]]:
+        """`squares` of the shared and of the other columns, as study s has them."""
+        if not self.graded:
+            return self._shared_squares, self.squares(s)
+        draws = self.spaced(200)
+        pattern, roots = self.pattern[draws], self.score_roots(s, draws)
+        squares = np.einsum("dpk,dpk->pk", pattern, pattern @ (roots @ roots.mT), dtype=float) / len(draws)
+        return squares * ~self.partial, squares * self.partial
 
     @cached_property
     def shared_outer(self) -> Float[np.ndarray, "variable variable"]:

@@ -36,13 +36,13 @@ def network(
     fit = Fit(idata)
     size, units = len(fit.variables), np.ones(len(fit.variables))
     if kind == "correlation":
-        own = np.stack([fit.squares(s).sum(1) for s in range(len(fit.studies))])
-        units = np.sqrt(fit.squares().sum(1) + np.average(own + fit.mean_noise, 0, fit.constant("sizes")))
+        explained = np.stack([np.hstack(fit.study_squares(s)).sum(1) for s in range(len(fit.studies))])
+        units = np.sqrt(np.average(explained + fit.mean_noise, 0, fit.constant("sizes")))
     least = 0.0 if threshold is None else check_between("threshold", threshold, -1e-300)
     most, edges = min(DEFAULT_EDGES, 2 * size) if threshold is None else MOST_EDGES, np.zeros((3, 0))
     for rows in batches(size, size, 20_000_000):
         # With very many variables the mean loadings stand in for the draws. That changes little off the diagonal.
-        block = fit.outer(rows=rows) if size <= 4000 else fit.mean_shared[rows] @ fit.mean_shared.T
+        block = fit.outer(rows=rows) if size <= 4000 else fit.mean_shared[rows] * ~fit.partial @ fit.mean_shared.T
         block = np.triu(block / units[rows, None] / units, rows.start + 1)
         if threshold is None and block.size > most:
             least = max(least, np.partition(np.abs(block).ravel(), -most)[-most])

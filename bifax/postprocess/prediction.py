@@ -13,7 +13,6 @@ from bifax.errors import BifaxWarning, InputError, check_choice, warn
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.draws import latent_at_mean, mean_factors, recorded
 from bifax.postprocess.fit_arrays import Fit
-from bifax.postprocess.reorientation import factor_correlations
 from bifax.postprocess.rows import match_rows
 from bifax.postprocess.summaries import loadings, sharing
 
@@ -54,7 +53,8 @@ def _score_rows(idata: InferenceData, new: Any, method: str) -> tuple[pd.DataFra
             filled = gaussian_rows.dense(centred, fit.covariance(s)).mean if np.isnan(centred).any() else centred
             centred = filled @ fit.perturbations["mean"].values[s].T
             outward = fit.perturbations["inverse_mean"].values[s] @ block
-        prior = block_diag(np.linalg.inv(factor_correlations(idata)), np.eye(len(names) - len(fit.names())))
+        spread = fit.score_covariance(s)[np.ix_(fit.kept(), fit.kept())]
+        prior = block_diag(np.linalg.inv(spread), np.eye(len(names) - len(fit.names())))
         found = _scores(centred, block, noise, prior * (method == "posterior"))
         table[np.ix_(some, factors.get_indexer(names))], rebuilt[some] = found, expected + found @ outward.T
         if fit.margins:

@@ -21,6 +21,7 @@ from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.likelihood_tables import row_weights, thresholds
 from bifax.postprocess.plot import charts, heatmaps
 from bifax.postprocess.plot.canvas import detached
+from bifax.postprocess.strength_tables import strengths
 from bifax.postprocess.verdict import verdict
 
 MOST_PICTURES, MOST_TABLE_ROWS, DPI = 6, 60, 130
@@ -155,6 +156,11 @@ def _sections(idata: InferenceData, fit: Fit, data: Any) -> dict[str, list[dict[
         sections["Loadings"].insert(
             0, {"note": f"At most {MOST_PICTURES} studies and factors are drawn. bifax.plot draws any other."}
         )
+    if fit.graded and not has.empty:
+        sections["Factors"] += [
+            _table("Each factor's strength in each study, where 1 is the average", strengths(idata).T, "{:.2f}"),
+            _picture("Strengths with intervals", charts.strengths, idata),
+        ]
     if parts := _likelihood(idata, fit, data):
         sections["Likelihood"] = parts
     if fit.constant("effects").size:

@@ -133,8 +133,8 @@ def covariance(idata: InferenceData, study: StudyName | None = None, part: Part 
     Args:
         idata: A fit.
         study: The study. Without one, the result is the shared part.
-        part: "total", or one of the parts that add up to it: "shared", "specific" and "noise". PFA's
-            specific part is all that the perturbation changes, and can have negative variances.
+        part: "total", or one of the parts that add up to it: "shared", "specific" and "noise". In PFA and GradedFA
+            the specific part is all by which the study differs from the shared part, and can have negative variances.
     """
     fit = Fit(idata)
     s, chosen = _checked(fit, study, part)
@@ -168,10 +168,10 @@ def covariance_interval(
             f"Only {len(draws)} perturbation matrices were stored, too few for intervals. Raise draws or memory_budget."
         )
     shared, width = fit.joined(s, draws), fit.shared.shape[2]
-    columns = {"total": slice(None), "shared": slice(width), "specific": slice(width, None), "noise": slice(0)}[
-        "total" if mixed else chosen
-    ]
-    block, noise, ends = shared[..., columns], fit.noise[draws, s], np.empty((2, size, size))
+    common = fit.shared[draws][..., ~fit.partial]
+    own = shared if fit.graded else shared[..., width:]
+    block = {"total": shared, "shared": common, "specific": own, "noise": shared[..., :0]}["total" if mixed else chosen]
+    noise, ends = fit.noise[draws, s], np.empty((2, size, size))
     if mixed:
         roots = np.stack(
             [
@@ -180,9 +180,11 @@ def covariance_interval(
             ]
         )
     for rows in batches(size, len(draws) * size, 20_000_000):
-        values, own = block[:, rows] @ block.mT, np.arange(size)[rows]
+        values, diagonal = block[:, rows] @ block.mT, np.arange(size)[rows]
         if mixed or chosen in ("total", "noise"):
-            values[:, np.arange(len(own)), own] += noise[:, rows]
+            values[:, np.arange(len(diagonal)), diagonal] += noise[:, rows]
+        if fit.graded and chosen == "specific":
+            values -= common[:, rows] @ common.mT
         if mixed:
             values = roots[:, rows] @ roots.mT - (values if chosen == "specific" else 0)
         ends[:, rows] = np.quantile(values, tails(level), axis=0)
@@ -229,10 +231,8 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
     check_choice("by", by, ("study", "variable", "factor"))
     fit = Fit(idata)
     units, count = fit.scales**2, len(fit.studies)
-    shared, own = fit.squares() / units[:, None], [fit.squares(s) / units[:, None] for s in range(count)]
-    parts = np.stack(
-        [np.tile(shared.sum(1), (count, 1)), np.stack([block.sum(1) for block in own]), fit.mean_noise / units], -1
-    )
+    shared, own = (np.stack(blocks) / units[:, None] for blocks in zip(*map(fit.study_squares, range(count)), strict=True))
+    parts = np.stack([shared.sum(2), own.sum(2), fit.mean_noise / units], -1)
     if fit.perturbations is not None:
         totals = np.einsum("spp->sp", fit.perturbations["covariance"].values) / units
         factors = (
@@ -257,7 +257,7 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
     else:
         table = pd.DataFrame(0.0, studies, sharing(idata).columns)
         for s, name in enumerate(fit.studies):
-            table.loc[name, fit.names()] = (parts[s, :, 0] / np.maximum(shared.sum(1), 1e-300)) @ shared[:, fit.kept()]
+            table.loc[name, fit.names()] = (parts[s, :, 0] / np.maximum(shared[s].sum(1), 1e-300)) @ shared[s][:, fit.kept()]
             table.loc[name, fit.names(s)] = own[s].sum(0)[fit.kept(s)]
         table = table.assign(
             other=(parts[..., :2].sum((1, 2)) - table.sum(axis=1)).clip(lower=0), noise=parts[..., 2].sum(1)

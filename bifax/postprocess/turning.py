@@ -13,6 +13,7 @@ BUILT_IN = {
         "shared_loadings": LOADINGS,
         "perturbed_loadings": LOADINGS,
         "subspaces": SCORES,
+        "drawn_axes": SCORES,
         "inclusion_probability": ORDER,
         "inclusion_logit": ORDER,
     },
@@ -53,6 +54,8 @@ def turn_factors(
                 block,
                 np.abs(matrices) if way == ORDER else np.linalg.inv(matrices).mT if dual else matrices,
             )
+    if block == "shared" and "drawn_axes" in posterior:
+        posterior["strengths"].values[...] = posterior["drawn_strengths"].values @ posterior["drawn_axes"].values ** 2
 
     record = groups.get("alignment", xr.Dataset()).reindex_like(posterior[["chain", "draw"]])
     if (name := f"{block}_rotation") in record:

@@ -17,6 +17,11 @@ LEAST_ESS, MOST_DIVERGENT = 50, 0.01
 #: Of 60 R-hats a few are high by chance, so each part is judged by this quantile.
 QUANTILE = 0.95
 MOST_NAMED = 12
+#: The figure is measured by benchmarks/variational.py.
+VARIATIONAL_INTERVALS = (
+    "Its intervals are approximate: in simulations, 95% intervals of correlations covered the truth about XX% of the "
+    "time. Use method='gibbs' for intervals that you publish."
+)
 PARTS = {
     "total": "the study covariances",
     "shared": "the shared covariance",
@@ -76,7 +81,7 @@ def _trusted(factors: pd.DataFrame) -> list[str]:
         said += [f"Do not interpret {listing(unstable)}."]
     elif len(factors):
         said += ["No factor is stable." if len(unstable) else "Every kept factor is stable."]
-    if len(rough := stable[stable["r_hat"] > MOST_R_HAT]):
+    if len(rough := stable[stable["r_hat"].fillna(1) > MOST_R_HAT]):
         said += [
             f"The intervals of {listing(rough.index, 3)} are rough, with an R-hat of up to {rough['r_hat'].max():.3f}."
         ]
@@ -109,6 +114,23 @@ def _other_problems(fit: Fit) -> list[str]:
     return problems
 
 
+def _judge_starts(fit: Fit) -> Verdict:
+    """The verdict on a variational fit. Its draws are independent, so R-hat would say nothing of them."""
+    done, count, starts = fit.settings["bound_converged"], fit.settings["iterations"], fit.posterior.sizes["chain"]
+    said = [f"The variational fit converged in {count} iterations."]
+    if not done:
+        said = [f"The variational fit did not converge in {count} iterations. Raise iterations."]
+    if starts < 2 or fit.settings.get("alignment") == "none":
+        said.append("Its factors were not judged, which needs aligned draws from two or more starts.")
+        return Verdict(False, " ".join([*said, VARIATIONAL_INTERVALS]))
+    factors = evidence_table(fit, agreements(fit)).query("kept")
+    if unstable := int((~factors["stable"]).sum()):
+        said.append(f"Its {starts} independent starts disagree on {unstable} of the {len(factors)} kept factors.")
+    else:
+        said.append(f"Its {starts} independent starts find the same factors.")
+    return Verdict(done and not unstable, " ".join([*said, *_trusted(factors), VARIATIONAL_INTERVALS]))
+
+
 def judge(idata: InferenceData) -> Judgement:
     """`verdict`, with what `fit` and `compare` need besides."""
     fit = Fit(idata)
@@ -119,6 +141,8 @@ def judge(idata: InferenceData) -> Judgement:
         message = f"EM converged in {count} iterations. This is a point estimate."
         message = message if done else f"EM did not converge in {count} iterations. Raise iterations."
         return Judgement(Verdict(done and not opening, " ".join([*opening, message])))
+    if fit.variational:
+        return Judgement(_judge_starts(fit))
     draws = {part: monitored(fit, part).values for part in get_args(Part) if part != "shared" or fit.shared.size}
     ess = float(np.median(effective_sizes(draws["total"])))
     if fit.posterior.sizes["draw"] < LEAST_DRAWS:
@@ -129,7 +153,7 @@ def judge(idata: InferenceData) -> Judgement:
     found = agreements(fit) if aligned else []
     factors = evidence_table(fit, found).query("kept").iloc[: None if aligned else 0]
     if len(factors):
-        values["loadings"] = np.hstack([one.r_hats[:, fit.kept(one.block.study)[one.block.columns]] for one in found])
+        values["loadings"] = np.hstack([one.r_hats[:, fit.kept_columns(one.block.study)[one.block.columns]] for one in found])
     parts = {part: float(np.quantile(one.clip(max=1e6), QUANTILE)) for part, one in values.items()}
     subject = "The chains" if fit.posterior.sizes["chain"] > 1 else "The halves of the one chain"
     worst = max(parts, key=parts.__getitem__)

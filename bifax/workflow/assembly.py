@@ -27,6 +27,9 @@ SITES: dict[str, tuple[tuple[str, ...], int]] = {
 MODEL_SITES: dict[str, tuple[tuple[str, ...], int]] = {
     "subspaces": (("study", "shared_factor", "specific_factor"), 0),
     "perturbed_loadings": (("study", "variable", "shared_factor"), 1),
+    "strengths": (("study", "shared_factor"), 0),
+    "drawn_strengths": (("study", "drawn_factor"), 0),
+    "drawn_axes": (("drawn_factor", "shared_factor"), 0),
     "covariance_entries": (("entry",), 0),
     "inclusion_probability": (("variable", "shared_factor"), 0),
     "inclusion_logit": (("shared_factor",), 0),
@@ -39,7 +42,7 @@ def _output_name(name: str, built_in: bool) -> str:
     if name in SITES or (built_in and name in MODEL_SITES):
         return name
     by_study, name = name.startswith("study/"), name.removeprefix("study/").replace("/", "_")
-    if name in MODEL_SITES or name in ("chain", "draw", "covariate", "factor_correlation", *NAMED_DIMS):
+    if name in MODEL_SITES.keys() - {"strengths", "drawn_strengths"} or name in ("chain", "draw", "covariate", "factor_correlation", *NAMED_DIMS):
         return f"{name}_site"
     return f"specific_{name}" if by_study and not name.startswith("specific") else name
 

@@ -29,13 +29,15 @@ def ceilings(
 
 def opening(given: Model, model: Model, data: Prepared, differences: xr.Dataset, level: float) -> Model:
     """Fit the open bounds to how far the studies differ."""
+    if type(model).fitted_to_evidence is Model.fitted_to_evidence:  # spare a rough fit of each study
+        return model
     noise = np.stack([fit.noise for fit in data.spectrum.studies]) * data.scales**2
     return model.fitted_to_evidence(given, data, ceilings(differences, noise, level))
 
 
 def reached(fit: Fit, given: Model, model: Model, data: Prepared) -> Reached:
     """The size arguments for which every column was kept, and a larger value could keep more."""
-    kept, own, most = fit.kept(), fit.constant("specific_kept").sum(1), capacity(data)
+    kept, own, most = fit.kept() | fit.partial, fit.constant("specific_kept").sum(1), capacity(data)
     names = model.size_arguments or {"shared": "shared", "own": "specific"}  # a function's sizes are in its code
     allowed = fit.constant("specific_allowed").sum(1)
     could_be_more, is_open = allowed > 0, "own" in given.size_arguments and getattr(given, names["own"]) is None

@@ -41,7 +41,7 @@ from bifax.postprocess.rows import match_rows
 from bifax.postprocess.summaries import sharing
 from bifax.postprocess.verdict import judge
 from bifax.workflow.fitting import fit
-from bifax.workflow.options import POINT_METHODS, SAMPLING_OPTIONS, RunOptions
+from bifax.workflow.options import IDLE_OPTIONS, SAMPLING_OPTIONS, RunOptions
 
 #: What each kind of variable has a density of.
 MEASURES = {
@@ -98,7 +98,7 @@ def _trial(model: Model, methods: Methods, train: Studies, test: Studies, option
 
 def _options_for(methods: Methods, options: Mapping[str, Any]) -> dict[str, Any]:
     """Sampling options are meant for the models that sample, and the test's for the models that have one."""
-    idle = [*SAMPLING_OPTIONS] if (options.get("method") or methods.names[0]) in POINT_METHODS else []
+    idle = [name for name in IDLE_OPTIONS.get(options.get("method") or methods.names[0], ()) if name in SAMPLING_OPTIONS]
     idle = idle if methods.tested else [*idle, "level", *["rule"] * (options.get("rule") == "evidence")]
     return {name: value for name, value in options.items() if name not in idle}
 

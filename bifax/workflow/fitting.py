@@ -111,7 +111,7 @@ def fit(
     returns the draws made so far, marked as partial.
 
     Args:
-        model: One of the seven models, or your own NumPyro program of `data` that records the standard sites.
+        model: One of bifax's models, or your own NumPyro program of `data` that records the standard sites.
         data: The studies.
         chains: The number of chains. By default 2.
         warmup: The sweeps that each chain discards. At first 1,000, but 2,500 for a small SUFA and fewer
@@ -121,7 +121,8 @@ def fit(
         seed: The same seed gives the same draws.
         progress: Show a progress bar while sampling.
         method: "gibbs" is the model's own sampler, "nuts" is NUTS on its program, and "map" is a posterior mode
-            by EM. The default is "gibbs", but "em" for MOMSS and "nuts" for your own program.
+            by EM. "vi" is a fast variational approximation, whose chains are independent starts with 200 draws
+            each. The default is "gibbs", but "em" for MOMSS and "nuts" for your own program.
         scale: Standardise the variables inside, as the default priors expect. Results are in the data's units.
         dtype: "float64" or "float32".
         device: A platform such as "cpu" or "gpu", a JAX device, or a list of them. By default, JAX's own.
@@ -131,11 +132,11 @@ def fit(
         executor: A `concurrent.futures.Executor` to run the chains on.
         checkpoint: A folder. Calling `fit` again with it resumes, and ends with the same draws.
         memory_budget: The bytes that the stored draws may take. By default 1e9.
-        iterations: The most iterations of EM.
+        iterations: The most iterations of EM, or of a variational fit.
         optimizer: The optax optimiser of MOMSS's M-step.
         start: The start of MOMSS: "varimax", "plain", or by default "cv" to choose by cross-validation.
-        rule: Which factors are kept, as in `align`. The default is "evidence" for BMSFA, SUFA and Tetris: a factor that
-            some study lacks is kept only if the studies really differ along it. For other models it is "noise".
+        rule: Which factors are kept, as in `align`. The default is "evidence" for BMSFA, SUFA, Tetris and GradedFA:
+            a factor that some study lacks is kept only if the studies really differ along it. Otherwise it is "noise".
         level: The chance of keeping any such factor among studies that do not differ. By default 0.05.
         align: False returns the draws as the chains made them. Most priors leave the rotation of the factors free, and
             the mean of such draws means nothing until `bifax.align` has turned them. No covariance is affected.

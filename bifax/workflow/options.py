@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bifax.errors import BifaxWarning, InputError, check_between, check_choice, check_count, plural, warn
+from bifax.inference.optimize import variational
 from bifax.inference.registry import lost_parent
 from bifax.inference.runtime.devices import DeviceChoice, find_devices
 from bifax.inference.runtime.settings import Settings
@@ -19,13 +20,20 @@ from bifax.postprocess.counting import LEVEL, RULES, Rule, check_level
 if TYPE_CHECKING:
     import optax
 
-Method: TypeAlias = Literal["gibbs", "nuts", "map", "em"]
+Method: TypeAlias = Literal["gibbs", "nuts", "map", "em", "vi"]
 ChainMethod: TypeAlias = Literal["parallel", "vectorized"]
 Start: TypeAlias = Literal["cv", "varimax", "plain"]
 Optimizer: TypeAlias = "optax.GradientTransformation"
 
 SAMPLING_OPTIONS = ("chains", "warmup", "draws", "thin", "chain_method", "checkpoint", "memory_budget")
-POINT_METHODS = ("em", "map")
+#: The options that each method has no use for.
+IDLE_OPTIONS = {
+    "gibbs": ("iterations",),
+    "nuts": ("iterations",),
+    "em": SAMPLING_OPTIONS,
+    "map": SAMPLING_OPTIONS,
+    "vi": ("warmup", "thin", "chain_method", "checkpoint"),
+}
 
 
 class RunOptions(TypedDict, total=False):
@@ -87,7 +95,7 @@ def used_options(methods: Methods, method: str, **given: Any) -> dict[str, Any]:
     if "checkpoint" in given:
         given["checkpoint"] = Path(given["checkpoint"]).expanduser().resolve()
     idle = [name for name in ("optimizer", "start") if name not in methods.options]
-    idle += SAMPLING_OPTIONS if method in POINT_METHODS else ["iterations"]
+    idle += IDLE_OPTIONS.get(method, ("iterations",))
     if idle := [name for name in idle if name in given]:
         warn(f"{plural('', idle, 'has', 9)} no effect on this model with method={method!r}.", BifaxWarning)
     return {name: value for name, value in given.items() if name not in idle}
@@ -110,7 +118,8 @@ def run_settings(
     except TypeError:
         precision = str(dtype)
     check_choice("dtype", precision, ("float64", "float32"))
-    devices, rest = find_devices(device, remote=executor is not None), dict(options)
+    devices = find_devices(device, remote=executor is not None)
+    rest = ({"draws": variational.DRAWS} if method == "vi" else {}) | options
     chain_method = rest.pop("chain_method", "parallel" if devices[0].platform == "cpu" else "vectorized")
     return Settings(
         method,
@@ -128,7 +137,7 @@ def counting(methods: Methods, rule: str | None, level: float | None) -> dict[st
     """The rule and the level, with their defaults filled in."""
     check_choice("rule", rule, (*RULES, None))
     if rule == "evidence" and not methods.tested:
-        raise InputError("rule='evidence' needs BMSFA, SUFA or Tetris. Other models have no factor to test.")
+        raise InputError("rule='evidence' needs BMSFA, SUFA, Tetris or GradedFA. Other models have no factor to test.")
     rule = rule or ("evidence" if methods.tested else "noise")
     if level is not None and rule != "evidence":
         warn(f"'level' has no effect on this model with rule={rule!r}.", BifaxWarning)

@@ -33,9 +33,9 @@ def refit(
     view = Fit(idata)
     model = _rebuild(view.settings["model"]) if model is None else model
     shared = int(view.kept().sum())
-    own = dict(zip(view.studies, view.constant("specific_kept").sum(1).tolist(), strict=True))
+    own = dict(zip(view.studies, view.others_kept.sum(1).tolist(), strict=True))
     if not (isinstance(model, Model) and model.size_arguments) or not shared + sum(own.values()):
-        raise InputError("refit needs one of the seven models, and a fit that keeps at least one factor.")
+        raise InputError("refit needs one of bifax's models, and a fit that keeps at least one factor.")
     settings, names = view.settings, ["method", "seed", "scale", "dtype"]
     if (options.get("method") or settings["method"]) in ("gibbs", "nuts") and "draws" in settings:
         names += ["chains"] if "most_sweeps" in settings else ["chains", "warmup", "draws"]  # an open length stays open

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 import scipy.linalg  # noqa: F401 (loads the BLAS that JAX uses, so that its threads can be limited)
-from threadpoolctl import ThreadpoolController
 
 from bifax.errors import InputError
 
@@ -64,7 +63,9 @@ def find_devices(device: DeviceChoice, remote: bool = False) -> tuple[Place, ...
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController  # importing it sets an environment variable
+
     return ThreadpoolController()
 
 

@@ -24,4 +24,4 @@ def build(model: BMSFA, data: Prepared, accelerated: bool = False) -> Gibbs:
     return Gibbs(blocks_of(model, data, accelerated, shared=model.prior, specific=model.specific_prior), STEPS)
 
 
-METHODS = Methods(build, ("gibbs", "nuts", "map"), tested=True)
+METHODS = Methods(build, ("gibbs", "nuts", "map", "vi"), tested=True)

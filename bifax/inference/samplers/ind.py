@@ -13,4 +13,4 @@ def build(model: IndFA, data: Prepared, accelerated: bool = False) -> Gibbs:
     return Gibbs(blocks_of(model, data, accelerated, specific=model.prior), STEPS).without(sweep.rotate)
 
 
-METHODS = Methods(build, ("gibbs", "nuts", "map"))
+METHODS = Methods(build, ("gibbs", "nuts", "map", "vi"))

@@ -11,6 +11,7 @@ from bifax.data.prepare import Prepared
 from bifax.data.records import Records
 from bifax.data.size_rules import USUAL_SWEEPS
 from bifax.errors import InputError
+from bifax.inference.optimize import variational
 from bifax.inference.optimize.posterior_mode import Climber, find_mode
 from bifax.inference.runtime.chains import sample
 from bifax.inference.runtime.settings import Result, Settings
@@ -93,6 +94,10 @@ class Methods(Generic[M]):
         """Fit what was chosen."""
         return self.infer(choice.model, data, settings)
 
+    def approximate(self, sampler: Climber, data: Prepared, settings: Settings) -> Result:
+        """Fit the sampler's blocks by variational inference."""
+        return variational.approximate(sampler, data, settings)
+
     def infer(self, model: M, data: Prepared, settings: Settings, stage: int = 0) -> Result:
         """Fit a resolved model by the method of the settings."""
         if data.records:
@@ -100,9 +105,9 @@ class Methods(Generic[M]):
         if self.build is None:
             return run_program(model, data, settings)
         sampler = self.build(model, data, settings.accelerated)
-        if settings.method == "map":
+        if settings.method in ("map", "vi"):
             assert isinstance(sampler, Climber)
-            result = find_mode(sampler, data, settings)
+            result = (find_mode if settings.method == "map" else self.approximate)(sampler, data, settings)
         elif settings.method == "nuts":
             if settings.replayed is None and (
                 discrete := [site for form, _ in sampler.forms().values() for site in form.discrete]

@@ -12,4 +12,4 @@ def build(model: StackFA, data: Prepared, accelerated: bool = False) -> Gibbs:
     return Gibbs(blocks_of(model, data, accelerated, shared=model.prior, tied_noise=True), STEPS)
 
 
-METHODS = Methods(build, ("gibbs", "nuts", "map"))
+METHODS = Methods(build, ("gibbs", "nuts", "map", "vi"))

@@ -124,7 +124,7 @@ def slopes(position: Factors, target: Target, noise: NoiseStep) -> Factors:
     slope = (h - (h @ g.mT) @ loadings) * weights[:, None] - target.dof[..., None] * g
     spread = squares * weights - target.dof * target.measured - total((loadings * slope + weighted * h).swapaxes(0, 1))
     return Factors(
-        total(slope[:, : len(shared)]) - target.shared.precision * target.shared.departure(shared),
+        total((slope * target.active[..., None])[:, : len(shared)]) - target.shared.precision * target.shared.departure(shared),
         slope[:, len(shared) :] - target.specific.precision * target.specific.departure(specific),
         ((total(spread) if noise.tied else spread) + 1 + 2 * noise.log_slope(deviations**2)) / deviations,
     )
@@ -142,7 +142,7 @@ def _mass(target: Target, tied: bool) -> Factors:
     information = dof * (dof + borrowed) * (root**2).sum(1) * target.measured
     noise = information.sum(0, keepdims=True) if tied else information
     return Factors(
-        target.shared.precision + target.active[:, :width].T @ information,
+        target.shared.precision + target.active[:, :width].T ** 2 @ information,
         target.specific.precision + target.active[:, width:, None] * information[:, None],
         jnp.where(noise > 0, noise, 1e12),  # the Gibbs step draws an unmeasured variable's noise outright
     )

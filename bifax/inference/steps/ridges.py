@@ -48,15 +48,17 @@ def shear(
     key: Key[Array, ""],
     loadings: Float[Array, "factor variable"],
     prior: Gaussian,
-    gram: Float[Array, "factor factor"],
+    gram: Float[Array, "*study factor factor"],
     allowed: Bool[Array, "target factor"],
     budget: int = SHEAR_BUDGET,
-) -> tuple[Float[Array, "factor variable"], Float[Array, "factor factor"]]:
+    score_precisions: Float[Array, "study factor"] | None = None,
+) -> tuple[Float[Array, "factor variable"], Float[Array, "*study factor factor"]]:
     """Each of the last factors, h, gains c' loadings, and the other scores lose c times score h.
 
     The Jacobian is 1, and c is Gaussian with precision W diag(prior_h) W' + gram_hh I. Returns the new
     loadings and the new cross-product of the scores. If all targets would cost more than `budget`
-    multiplications, a run of them is moved, from a random place.
+    multiplications, a run of them is moved, from a random place. Scores that are not standard normal have
+    `score_precisions`, and a cross-product for each study.
     """
     identity, targets = jnp.eye(len(loadings)), len(allowed)
     count, first = min(targets, max(2, budget // (len(loadings) * loadings.size))), len(loadings) - targets
@@ -74,11 +76,12 @@ def shear(
         weighted = loadings * prior.precision[i]
         overlap = weighted @ loadings.T
         pull = overlap[h] if prior.mean is None else overlap[h] - weighted @ prior.mean[i]
-        precision = overlap * free * free[:, None] + identity * jnp.where(free, gram[h, h], 1)
-        root = inverse_root(precision)
-        c = (((root * (gram[h] - pull)).sum(1) + normals[turn])[:, None] * root).sum(0) * free
+        row, own = gram[..., h, :], gram[..., h, h, None]
+        push, bend = (x if score_precisions is None else (x * score_precisions).sum(0) for x in (row, own))
+        root = inverse_root(overlap * free * free[:, None] + identity * jnp.where(free, bend, 1))
+        c = (((root * (push - pull)).sum(1) + normals[turn])[:, None] * root).sum(0) * free
         c = jnp.where(jnp.isnan(root[0, 0]), 0, c)  # skip a move that rounding has made singular
-        half = gram[h] - c * gram[h, h] / 2
-        return loadings.at[h].add(c @ loadings), gram - c[:, None] * half - half[:, None] * c
+        half = row - c * own / 2
+        return loadings.at[h].add(c @ loadings), gram - c[:, None] * half[..., None, :] - half[..., None] * c
 
     return jax.lax.fori_loop(0, count, move, (loadings, gram))

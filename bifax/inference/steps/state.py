@@ -48,7 +48,7 @@ class Problem(NamedTuple):
 
     Attributes:
         stats: The sufficient statistics.
-        active: 1 where a study has a factor. The shared block comes first.
+        active: What multiplies each factor in each study: 1 if it has it, and 0 if not. The shared block comes first.
         own: Any further pytree that a model's own steps read.
         records: The rows, if they are fitted one by one. The statistics are then rough until the gaps have been filled.
     """

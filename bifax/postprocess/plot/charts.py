@@ -10,11 +10,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from bifax.errors import InputError, check_choice, check_count, listing
-from bifax.postprocess import graph, prediction, summaries
+from bifax.postprocess import graph, prediction, strength_tables, summaries
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.fit_arrays import Fit, StudyName
 from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, LINE, canvas, label_axis, notice, plain, room, short
 from bifax.postprocess.predictive_check import replicate_correlations
+
+#: So many rows of a plot can each be named.
+MOST_STRENGTHS = 48
 
 
 def _rows(ax: Axes | None, names: Any, width: float = 4.5) -> Axes:
@@ -80,6 +83,26 @@ def variance_explained(
     ax.set(xlabel="share of variance", xlim=(0, None if by == "factor" else 1))
     if by != "factor":
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=FONT + 1)
+    return ax
+
+
+def strengths(idata: InferenceData, factor: str | int | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """GradedFA's strengths with intervals: of one factor, or of as many of the first factors as can be read."""
+    table = strength_tables.strengths(idata)
+    if table.empty:
+        return notice(ax, "No factor is kept")
+    names = table.columns[: max(1, MOST_STRENGTHS // len(table))] if factor is None else [_factor(factor, table.columns)]
+    mean, lower, upper = (
+        one[names].to_numpy().T.ravel() for one in (table, *strength_tables.strengths_interval(idata, level=level))
+    )
+    ax = _rows(ax, [f"{short(name, 13)}: {short(study, 11)}" for name in names for study in table.index])
+    colours = np.repeat([COLOURS[i % 2] for i in range(len(names))], len(table))
+    ax.hlines(range(len(mean)), lower, upper, list(colours))
+    ax.scatter(mean, range(len(mean)), 16, list(colours))
+    ax.axvline(1, color=GREY, zorder=0)
+    ax.set(xlabel=f"strength, with {level:.0%} interval (1 is the average study)", xlim=(0, None))
+    if factor is None and len(names) < table.shape[1]:
+        ax.set_title(f"The first {len(names)} of {table.shape[1]} factors", fontsize=10)
     return ax
 
 

@@ -1,0 +1,320 @@
+"""Coordinate ascent on the evidence lower bound of a factor model.
+
+The approximation has independent loadings, noise precisions and local prior scales. A row's scores are normal given
+its Student's t weight, with one covariance for each study. The means, the degrees of freedom, the columns' prior
+precisions and GradedFA's deviations are point estimates. A missing cell is left out of the bound: filling it with its
+prediction gives a minorant that has the form of complete data. The bound omits terms that are constant.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from bifax.data.statistics import Tensor
+from bifax.inference.steps.factors import Factors
+from bifax.inference.steps.loadings import Regression, own_regressions, regression, update_loadings
+from bifax.inference.steps.scores import ScoreMoments
+from bifax.models.linalg import inverse_root
+from bifax.models.priors import MGPS, Normal
+from bifax.models.records import DF_PRIOR, t_density
+
+#: The ascent ends when this many iterations in a row gain, on average, less than TOLERANCE for each cell of the data.
+PATIENCE, TOLERANCE = 5, 2e-6
+#: The changes of log(df) that each iteration tries.
+DF_STEPS = (0.0, -0.5, -0.1, -0.02, 0.02, 0.1, 0.5)
+
+
+@dataclass(frozen=True)
+class Family:
+    """The model whose posterior is approximated.
+
+    Attributes:
+        priors: Those of the shared and of the specific loadings. None is the MGPS with no prior on its columns' scales.
+        graded: Whether `active` holds deviations to be learned, and not zeros and ones.
+        learns_df: Whether the degrees of freedom are learned.
+    """
+
+    priors: tuple[MGPS | Normal | None, MGPS | Normal | None] = (None, None)
+    graded: bool = False
+    learns_df: bool = False
+
+
+class Rows(NamedTuple):
+    """Each study's standardised rows, padded to one height.
+
+    Attributes:
+        values: Zero for padding, and for what is missing.
+        squares: The sum of each variable's squared values, with the rows' weights.
+        weights: Each row's share of the likelihood.
+        sizes: The sum of those, with the rows of zeros that a root leaves out.
+        counts: The same for each variable, less its missing values.
+        ones: What multiplies the study's mean in each row. None if centring has removed the means.
+        gaps: The missing values, if there are any.
+        noise_prior: The shape and the rate of the noise's inverse gamma prior.
+    """
+
+    values: Float[Tensor, "study row variable"]
+    squares: Float[Tensor, "study variable"]
+    weights: Float[Tensor, "study row"]
+    sizes: Float[Tensor, " study"]
+    counts: Float[Tensor, "study variable"]
+    ones: Float[Tensor, "study row"] | None
+    gaps: Bool[Tensor, "study row variable"] | None
+    noise_prior: tuple[Tensor, Tensor]
+
+
+class Approximation(NamedTuple):
+    """The variational parameters.
+
+    Attributes:
+        means: The loadings' means, and the reciprocals of the noise precisions' means.
+        variances: The variances of the shared and of the specific loadings.
+        columns: The prior precision of each column of those two blocks.
+        active: What multiplies each factor in each study.
+        filled: The rows with predictions in their gaps, if there are gaps.
+        intercepts: The studies' means.
+        row_weights: The means of Student's t weights, if the rows have any.
+        df: Their degrees of freedom.
+    """
+
+    means: Factors
+    variances: tuple[Float[Tensor, "shared variable"], Float[Tensor, "study own variable"]]
+    columns: tuple[Float[Tensor, " shared"], Float[Tensor, "study own"]]
+    active: Float[Tensor, "study factor"]
+    filled: Float[Tensor, "study row variable"] | None
+    intercepts: Float[Tensor, "study variable"]
+    row_weights: Float[Tensor, "study row"] | None
+    df: Float[Tensor, ""] | None
+
+
+class Expectation(NamedTuple):
+    """The scores' expected cross-products, their covariance, each variable's squares, and the rows' part of the bound."""
+
+    moments: ScoreMoments
+    spread: Float[Array, "study factor factor"]
+    squares: Float[Array, "study variable"]
+    bound: Float[Array, ""]
+
+
+def _diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    return jnp.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def _joined_variances(state: Approximation) -> Float[Array, "study factor variable"]:
+    return Factors(*state.variances, state.means.noise_variance).joined()
+
+
+def _weigh_rows(
+    family: Family, state: Approximation, rows: Rows, distances: Float[Array, "study row"]
+) -> tuple[Approximation, Float[Array, ""]]:
+    """The best of a few degrees of freedom, and the rows' weights. Also returns the bound's terms in the distances."""
+    seen = (rows.counts > 0).sum(1, keepdims=True) - (0 if rows.gaps is None else rows.gaps.sum(2))
+    trials = state.df * jnp.exp(jnp.array(DF_STEPS if family.learns_df else DF_STEPS[:1]))
+    bounds = (rows.weights * t_density(distances, seen, trials[:, None, None])).sum((1, 2))
+    bounds += family.learns_df * (DF_PRIOR[0] * jnp.log(trials) - DF_PRIOR[1] * trials)
+    df = trials[bounds.argmax()]
+    return state._replace(df=df, row_weights=(df + seen) / (df + distances)), bounds.max()
+
+
+def expect(family: Family, state: Approximation, rows: Rows) -> tuple[Approximation, Expectation]:
+    """Update the means and the scores, then the gaps, then the rows' weights."""
+    loadings, precisions = state.means.joined(state.active), (rows.counts > 0) / state.means.noise_variance
+    values = rows.values if state.filled is None else state.filled
+    if rows.ones is not None:
+        pull = rows.ones * rows.weights * (1 if state.row_weights is None else state.row_weights)
+        state = state._replace(intercepts=(pull[:, None] @ values)[:, 0] / (pull * rows.ones).sum(1, keepdims=True))
+        values -= rows.ones[..., None] * state.intercepts[:, None]
+    weighted, identity = loadings * precisions[:, None], jnp.eye(loadings.shape[1])
+    ridge = 1 + state.active**2 * (_joined_variances(state) * precisions[:, None]).sum(2)
+    root = inverse_root(identity * ridge[:, None] + weighted @ loadings.mT)
+    projections = (values @ weighted.mT) @ root.mT
+    scores, shares = projections @ root, rows.counts / rows.sizes[:, None]
+    if rows.gaps is not None and rows.ones is not None:
+        predicted = scores @ loadings
+        values = jnp.where(rows.gaps, predicted, values)
+        state = state._replace(filled=values + rows.ones[..., None] * state.intercepts[:, None])
+        distances = ((values - predicted) ** 2 * precisions[:, None]).sum(2) + (scores**2 * ridge[:, None]).sum(2)
+        root = inverse_root(identity * ridge[:, None] + (weighted * shares[:, None]) @ loadings.mT)
+    elif rows.ones is not None:
+        distances = (values**2 * precisions[:, None]).sum(2) - (projections**2).sum(2)
+
+    if rows.ones is None:
+        bound = ((projections**2).sum() - (rows.squares * precisions).sum()) / 2
+    elif state.df is None:
+        bound = -(rows.weights * distances).sum() / 2
+    else:
+        state, bound = _weigh_rows(family, state, rows, distances)
+    weights = (rows.weights * (1 if state.row_weights is None else state.row_weights))[..., None]
+    squares = rows.squares if rows.ones is None else (weights.mT @ values**2)[:, 0]
+    spread, sizes = root.mT @ root, rows.sizes[:, None, None]
+    gram, cross = (scores * weights).mT @ scores + sizes * spread, (scores * weights).mT @ values
+    if rows.gaps is not None:  # this cancels the gaps' share of the scores' covariance
+        unseen = spread @ loadings * sizes * (1 - shares[:, None])
+        cross, squares = cross + unseen, squares + (unseen * loadings).sum(1)
+    bound += rows.sizes @ jnp.log(_diagonal(root)).sum(1)
+    return state, Expectation(ScoreMoments(gram, cross), spread, squares, bound)
+
+
+def _column_prior(prior: MGPS | None, size: int) -> tuple[Float[np.ndarray, " factor"], Float[np.ndarray, " factor"]]:
+    return (np.zeros(size), np.zeros(size)) if prior is None else (prior.concentrations(size), prior.rates(size))
+
+
+def _shrink(
+    prior: MGPS | Normal | None,
+    columns: Float[Array, " factor"],
+    means: Float[Array, "factor variable"],
+    variances: Float[Array, "factor variable"],
+) -> tuple[Float[Array, ""], Float[Array, " factor"], Float[Array, "factor variable"]]:
+    """A block's part of the bound, better precisions of its columns, and the expected precision of each loading.
+
+    The MGPS is updated in the columns' precisions and not in their ratios delta, each of which moves all later columns.
+    """
+    squares, entropy, size = means**2 + variances, jnp.log(variances).sum() / 2, len(columns)
+    if isinstance(prior, Normal) or not size:
+        precision = jnp.full_like(means, prior.scale**-2 if isinstance(prior, Normal) else 1.0)
+        return entropy - (precision * squares).sum() / 2, columns, precision
+    df, (shapes, rates) = (prior or MGPS).df, _column_prior(prior, size)
+    local, delta = (df + 1) / (df + columns[:, None] * squares), columns / jnp.r_[1.0, columns[:-1]]
+    bound = entropy + (df + 1) / 2 * jnp.log(local).sum() + means.shape[1] / 2 * jnp.log(columns).sum()
+    bound += (shapes * jnp.log(delta) - rates * delta).sum()
+    power, halves = means.shape[1] / 2 + shapes - np.r_[shapes[1:], 0], (local * squares).sum(1) / 2
+    for parity in (0, 1):  # given its neighbours, a column's best precision is the root of a quadratic
+        down, up = halves + rates / jnp.r_[1.0, columns[:-1]], jnp.r_[rates[1:] * columns[1:], 0.0]
+        best = (power + jnp.sqrt(power**2 + 4 * down * up)) / (2 * down)
+        columns = jnp.where(np.arange(size) % 2 == parity, best, columns)
+    return bound, columns, local * columns[:, None]
+
+
+def _regress(problem: Regression, means: Array, precision: Array) -> tuple[Array, Array]:
+    """The Gibbs step of the loadings with no noise, and the variances that it would have had."""
+    if not len(means):
+        return means, means
+    variances = 1 / (precision + _diagonal(problem.gram).T @ problem.weights)
+    return update_loadings(problem, means, precision, jnp.zeros_like(means)), variances
+
+
+def _noise_evidence(state: Approximation, rows: Rows, found: Expectation) -> tuple[Array, Array]:
+    """The shape and the rate of each noise variance's inverse gamma."""
+    loadings, (gram, cross) = state.means.joined(), found.moments.masked(state.active)
+    left = _diagonal(gram)[..., None] * _joined_variances(state) - loadings * (2 * cross - gram @ loadings)
+    counts, squares = rows.counts, jnp.maximum(found.squares + left.sum(1), 0) * (rows.counts > 0)
+    if len(state.means.noise_variance) < len(counts):
+        counts, squares = counts.sum(0, keepdims=True), squares.sum(0, keepdims=True)
+    return rows.noise_prior[0] + counts / 2, rows.noise_prior[1] + squares / 2
+
+
+def _turn(
+    loadings: Float[Array, "factor variable"],
+    precision: Float[Array, "target variable"],
+    pull: Float[Array, "target factor"],
+    bend: Float[Array, "target factor"],
+    rows: Float[Array, "target factor"],
+    length: Float[Array, ""],
+) -> Float[Array, "target variable"]:
+    """A Newton step along the ridge on which each of the last factors gains some of the others, and the scores lose it.
+
+    `pull` and `bend` are the slope and the curvature of the scores' prior. `rows` is zero where a gain is not allowed.
+    """
+    first = len(loadings) - len(precision)
+    rows = rows * (1 - jnp.eye(len(loadings))[first:])
+    slope = (pull - (precision * loadings[first:]) @ loadings.T) * (rows > 0)
+    bend = jnp.maximum(bend + precision @ (loadings**2).T, 1e-12)
+    inner, coupling = bend[:, first:], jnp.minimum(rows[:, first:], rows[:, first:].T)
+    coupling = jnp.minimum(coupling, 0.995 * jnp.sqrt(inner * inner.T))  # under a flat prior a rotation has no curvature
+    within = length * (slope[:, first:] * inner.T - coupling * slope[:, first:].T) / (inner * inner.T - coupling**2)
+    within /= jnp.maximum(1, 2 * jnp.abs(within).max(initial=0))
+    gained = length * slope[:, :first] / bend[:, :first] @ loadings[:first]
+    return (jnp.eye(len(within)) + within + within @ within / 2) @ loadings[first:] + gained
+
+
+def _leap(
+    family: Family, state: Approximation, rows: Rows, found: Expectation, precisions: tuple[Array, Array], length: Array
+) -> Approximation:
+    """A bolder state, further along the ridges on which coordinate ascent crawls. It may lower the bound."""
+    (shared, specific, noise), active, gram = state.means, state.active, found.moments.gram
+    width, has, squares = len(shared), (active != 0) * rows.sizes[:, None], _diagonal(found.moments.gram)
+    inverse = jnp.where(active != 0, 1 / jnp.where(active != 0, active, 1), 0)
+    pull, bend = gram * active[..., None] * inverse[:, None], (squares * active**2)[..., None] * inverse[:, None] ** 2
+    own = pull[:, width:], bend[:, width:], jnp.minimum(has[:, width:, None], has[:, None])
+    specific = jax.vmap(_turn, (0, 0, 0, 0, 0, None))(state.means.joined(), precisions[1], *own, length)
+    nested = (has.T @ (has == 0) == 0) * has.sum(0)[:, None]
+    shared = _turn(shared, precisions[0], *(x[:width, :width] for x in (pull.sum(0), bend.sum(0), nested)), length)
+
+    if family.graded:  # MacKay's update counts only the part of each score that the data determine
+        determined = rows.sizes[:, None] * (1 - _diagonal(found.spread))
+        ratios = (squares - rows.sizes[:, None] + determined + 1) / (determined + active**2)
+        active = active * ratios.clip(0.25, 4) ** (length / 2)
+        stretch = ((active**2).mean(0) ** length)[:width], jnp.ones(specific.shape[:2])
+        active = active / jnp.sqrt(stretch[0])
+    else:
+        pooled = ((squares * (has > 0)).sum(0) + 1e-9) / (has.sum(0) + 1e-9)
+        stretch = pooled[:width] ** length, jnp.where(has > 0, squares / rows.sizes[:, None], 1)[:, width:] ** length
+    if state.row_weights is not None:  # the weights' mean trades against the scale of everything else
+        scale = (rows.weights.sum() / (rows.weights * state.row_weights).sum()) ** length
+        noise, stretch = noise * scale, (stretch[0] * scale, stretch[1] * scale)
+    return state._replace(
+        means=Factors(shared * jnp.sqrt(stretch[0])[:, None], specific * jnp.sqrt(stretch[1])[..., None], noise),
+        variances=jax.tree.map(lambda variance, by: variance * by[..., None], state.variances, stretch),
+        columns=jax.tree.map(jnp.divide, state.columns, stretch),
+        active=active,
+    )
+
+
+def improve(
+    family: Family, state: Approximation, rows: Rows, length: Float[Array, ""]
+) -> tuple[Float[Array, ""], Approximation, Approximation]:
+    """The bound at a state, the state after one round of coordinate updates, and a leap of this length from there."""
+    state, found = expect(family, state, rows)
+    (shared, specific, noise), active, width = state.means, state.active, len(state.means.shared)
+    first = _shrink(family.priors[0], state.columns[0], shared, state.variances[0])
+    second = jax.vmap(lambda *block: _shrink(family.priors[1], *block))(state.columns[1], specific, state.variances[1])
+    noise_terms = (rows.counts / 2 * jnp.log(noise)).sum()
+    noise_terms += (rows.noise_prior[0] * jnp.log(noise) + rows.noise_prior[1] / noise).sum()
+    bound = found.bound + first[0] + second[0].sum() - noise_terms
+
+    moments, weights = found.moments.masked(active), (rows.counts > 0) / noise
+    problem = regression(moments, weights, slice(width), slice(width, None), specific)
+    shared, shared_variances = _regress(problem, shared, first[2])
+    specific, own_variances = jax.vmap(_regress)(own_regressions(moments, weights, shared), specific, second[2])
+    state = state._replace(
+        means=Factors(shared, specific, noise), variances=(shared_variances, own_variances), columns=(first[1], second[1])
+    )
+    shape, rate = _noise_evidence(state, rows, found)
+    state = state._replace(means=state.means._replace(noise_variance=rate / shape))
+    leap = _leap(family, state, rows, found, (first[2], second[2]), length)
+    if family.graded:  # the mode of each log deviation, given the scores that it multiplies
+        bound += (jnp.log(active) - active**2 / 2).sum()
+        others, squares = rows.sizes[:, None] - 1, _diagonal(moments.gram)
+        state = state._replace(active=jnp.sqrt(2 * squares / (others + jnp.sqrt(others**2 + 4 * squares))))
+    return bound, state, leap
+
+
+class Ascent(NamedTuple):
+    """The last state, the bound after each of `length` iterations, and whether it had stopped rising."""
+
+    state: Approximation
+    trace: Float[Array, " most"]
+    length: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def ascend(family: Family, most: int, state: Approximation, rows: Rows) -> Ascent:
+    """Iterate, and take back any leap that lowers the bound. A plain update is never taken back."""
+    resolution = 10 * jnp.finfo(rows.counts.dtype).eps
+    least = PATIENCE * max(TOLERANCE, resolution) * rows.counts.sum()
+
+    def iterate(carry: tuple[Ascent, Approximation, Array, Array]) -> tuple[Ascent, Approximation, Array, Array]:
+        (safe, trace, done, _), trial, leapt, length = carry
+        bound, plain, leap = improve(family, trial, rows, length)
+        kept = ~leapt | (bound >= trace[done - 1])
+        safe, trial = (jax.tree.map(lambda a, b: jnp.where(kept, a, b), new, safe) for new in (plain, leap))
+        flat = kept & (done >= PATIENCE) & ~(bound - trace[jnp.maximum(done - PATIENCE, 0)] >= least)
+        length = jnp.where(kept, jnp.minimum(1.25 * length, 1), length / 2)
+        return Ascent(safe, trace.at[done].set(bound), done + kept, flat), trial, kept, length
+
+    start = Ascent(state, jnp.zeros(most), jnp.int32(0), jnp.array(False)), state, jnp.array(False), jnp.full((), 0.5)
+    return jax.lax.while_loop(lambda carry: (carry[0].length < most) & ~carry[0].converged, iterate, start)[0]

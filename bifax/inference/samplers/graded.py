@@ -1,0 +1,86 @@
+"""GradedFA: one block, which each study multiplies by deviations of its own."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from bifax.data import size_rules
+from bifax.data.prepare import Prepared
+from bifax.inference.optimize import variational
+from bifax.inference.optimize.posterior_mode import Climber
+from bifax.inference.optimize.starts.orientation import oriented
+from bifax.inference.runtime.kernel import Footprint, Sites
+from bifax.inference.runtime.settings import Result, Settings
+from bifax.inference.samplers.gibbs import Gibbs, blocks_of
+from bifax.inference.samplers.methods import Methods
+from bifax.inference.steps import strengths, sweep
+from bifax.inference.steps.state import GibbsState, Problem
+from bifax.models.graded import GradedFA, normalised
+
+STEPS = (
+    strengths.use_deviations,
+    sweep.draw_priors,
+    sweep.fill_gaps,
+    sweep.glide,
+    sweep.draw_scores,
+    sweep.draw_loadings,
+    strengths.draw_deviations,
+    sweep.draw_noise,
+    strengths.move_strengths,
+    strengths.turn_graded,
+    sweep.tune_glide,
+)
+
+
+@dataclass(frozen=True)
+class GradedGibbs(Gibbs):
+    """Its own state is the deviations: the signed roots of the strengths."""
+
+    def suited(self, data: Prepared) -> "GradedGibbs":
+        sampler = super().suited(data)
+        return sampler if size_rules.chains_rotate(len(data.variables)) else sampler.without(strengths.turn_graded)
+
+    def footprint(self, problem: Problem) -> Footprint:
+        base = super().footprint(problem)
+        return base._replace(draw=base.draw + 2 * problem.active.size + self.blocks.width**2)
+
+    def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
+        if size_rules.chains_rotate(len(data.variables)):
+            return super().init(problem, data, rng)._replace(own=np.ones(problem.active.shape))
+        factors, deviations = variational.graded_start(problem, data, rng)
+        factors = factors._replace(shared=oriented(factors.shared, self.forms()["shared"][0], rng))
+        return self.state_at(factors, problem)._replace(own=deviations)
+
+    def from_sites(self, sites: Sites, problem: Problem) -> GibbsState:
+        state = super().from_sites({**sites, "shared_loadings": sites["unscaled_loadings"]}, problem)
+        return state._replace(own=jnp.asarray(sites["deviations"]))
+
+    def start_sites(self, state: GibbsState, problem: Problem) -> Sites:
+        sites = dict(super().start_sites(state, problem))
+        return {"unscaled_loadings": sites.pop("shared_loadings"), "deviations": state.own, **sites}
+
+    def record(self, state: GibbsState, problem: Problem) -> Sites:
+        return {**super().record(state, problem), **normalised(state.factors.shared.T, state.own)}
+
+
+def build(model: GradedFA, data: Prepared, accelerated: bool = False) -> GradedGibbs:
+    """The sampler of a resolved model."""
+    return GradedGibbs(blocks_of(model, data, accelerated, shared=model.prior), STEPS)
+
+
+class GradedMethods(Methods[GradedFA]):
+    """Adds what lets alignment turn the factors without changing any study's covariance."""
+
+    def approximate(self, sampler: Climber, data: Prepared, settings: Settings) -> Result:
+        return variational.approximate(sampler, data, settings, graded=True)
+
+    def infer(self, model: GradedFA, data: Prepared, settings: Settings, stage: int = 0) -> Result:
+        result = super().infer(model, data, settings, stage)
+        drawn = result.draws["strengths"]
+        axes = np.tile(np.eye(drawn.shape[-1], dtype=drawn.dtype), (*drawn.shape[:2], 1, 1))
+        result.draws |= {"drawn_strengths": drawn.copy(), "drawn_axes": axes}
+        return result
+
+
+METHODS = GradedMethods(build, ("gibbs", "nuts", "vi"), tested=True)
