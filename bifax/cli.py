@@ -116,7 +116,9 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", parents=[common], help="fit one model; write the fit, its tables and a report")
     fit.add_argument("--model", default="bmsfa", help="default bmsfa", **models)
     fit.add_argument("--out", required=True, metavar="DIR", help=f"the folder for {', '.join(OUTPUTS)}")
-    fit.add_argument("--factors", type=int, metavar="N", help="the most factors (stack, ind, pfa, momss, tetris, graded)")
+    fit.add_argument(
+        "--factors", type=int, metavar="N", help="the most factors (stack, ind, pfa, momss, tetris, graded)"
+    )
     fit.add_argument("--shared", type=int, metavar="N", help="the most shared factors (bmsfa, sufa)")
     fit.add_argument("--specific", type=int, metavar="N", help="the most factors of one study (bmsfa, sufa)")
     fit.add_argument("--reference", metavar="STUDY", help="the unperturbed study (pfa)")

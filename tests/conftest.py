@@ -49,6 +49,7 @@ MODELS = {
     "sufa": bifax.SUFA(3, 1),
     "bmsfa": bifax.BMSFA(3, 2),
     "tetris": bifax.Tetris(7),
+    "graded": bifax.GradedFA(7),
 }
 
 #: The likelihood of `mixed_records`.
@@ -87,10 +88,11 @@ def counts(idata):
 def fit(model, data, **options):
     """A short fit, without the warnings that short fits earn."""
     point = (options.get("method") or ("em" if isinstance(model, bifax.MOMSS) else "gibbs")) in ("em", "map")
+    lengths = {} if point or options.get("method") == "vi" else QUICK
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bifax.ConvergenceWarning)
         warnings.simplefilter("ignore", bifax.BoundWarning)
-        return bifax.fit(model, data, **({} if point else QUICK) | options)
+        return bifax.fit(model, data, **lengths | options)
 
 
 @cache

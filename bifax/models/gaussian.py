@@ -1,5 +1,6 @@
 """The Gaussian factor likelihood, with the scores integrated out. No P x P matrix is formed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,12 +24,15 @@ class ScorePosterior(NamedTuple):
 
 
 def score_posterior(
-    rows: Float[Array, "row variable"], loadings: Float[Array, "factor variable"], weights: Float[Array, " variable"]
+    rows: Float[Array, "row variable"],
+    loadings: Float[Array, "factor variable"],
+    weights: Float[Array, " variable"],
+    multiply: Callable[[Array, Array], Array] = jnp.matmul,
 ) -> ScorePosterior:
     """Condition the scores on rows. `weights` are noise precisions, zero for an unobserved variable."""
     weighted = loadings * weights
     root = inverse_root(jnp.eye(len(loadings)) + weighted @ loadings.T)
-    return ScorePosterior(root, ((rows @ weighted.T) @ root.T).T)
+    return ScorePosterior(root, (multiply(rows, weighted.T) @ root.T).T)
 
 
 def marginal_density(

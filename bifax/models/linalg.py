@@ -1,4 +1,4 @@
-"""Matrix factorisations that are safe to batch on a CPU.
+"""Matrix factorisations that are safe to batch on a CPU, and a faster product of large matrices.
 
 jaxlib spreads a large batch of LAPACK calls over XLA's threads, and blocks one of those same threads until they end.
 When every thread is blocked in this way, as with two chains on two cores, the process hangs. So a large batch is
@@ -16,6 +16,16 @@ from jaxtyping import Array, Float
 
 #: jaxlib spreads a batch that it reckons at this many operations or more.
 SPREAD_OPERATIONS = 200_000
+#: A product of this many multiplications repays the rounding of its factors to single precision.
+LARGE_PRODUCT = 1_000_000
+
+
+def product(left: Float[Array, "*batch a b"], right: Float[Array, "*batch b c"]) -> Float[Array, "*batch a c"]:
+    """A matrix product that, if it is large, is right to one part in 10^7, as the random variates are."""
+    if math.prod(left.shape[-2:]) * right.shape[-1] < LARGE_PRODUCT:
+        return left @ right
+    single = jnp.matmul(left.astype(jnp.float32), right.astype(jnp.float32), precision="highest")
+    return single.astype(jnp.result_type(left, right))
 
 
 def _in_runs(function: Callable[[Array], Array], cost: int) -> Callable[[Array], Array]:

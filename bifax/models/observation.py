@@ -70,7 +70,9 @@ def observe_loadings(
 ) -> None:
     """`observe`, given all loadings of each study."""
     data = fresh(data)
-    noise_variance = jnp.broadcast_to(noise_variance if observed else _fitted("noise_variance", noise_variance), data.shape)
+    noise_variance = jnp.broadcast_to(
+        noise_variance if observed else _fitted("noise_variance", noise_variance), data.shape
+    )
     if data.records:
         density = observe_records(data, Covariances(loadings, noise_variance), observed)
     elif observed:

@@ -31,7 +31,7 @@ def evidence_table(fit: Fit, found: list[Agreement] | None) -> pd.DataFrame:
         s, kept = block.study, fit.kept_columns(block.study)
         others = np.flatnonzero(fit.constant("specific_candidate")[s] & ~kept if tested and s is not None else [])
         names = fit.column_names(s)
-        names |= {k: f"{fit.studies[s or 0]}_own_{kept.sum() + i + 1}" for i, k in enumerate(others)}
+        names |= {int(k): f"{fit.studies[s or 0]}_own_{kept.sum() + i + 1}" for i, k in enumerate(others)}
         lacked = fit.partial if s is None else np.ones(len(kept), bool)
         novelty = _novelty(fit, fit.block(s).mean(0, dtype=float)) if lacked[block.columns].any() else None
         p_values = fit.constant("specific_p_value")[s] if tested and s is not None else None

@@ -70,7 +70,10 @@ def align_graded(groups: dict[str, xr.Dataset], method: str) -> None:
     _matched(groups, Fit(groups))
     labels, present = _grouped(Fit(groups))
     constants = groups["constant_data"]
-    constants["strength_group"], constants["graded_present"] = ("shared_factor", labels), (("study", "shared_factor"), present)
+    constants["strength_group"], constants["graded_present"] = (
+        ("shared_factor", labels),
+        (("study", "shared_factor"), present),
+    )
     fit, size = Fit(groups), len(labels)
     turns, (kept, lacking), p_values = np.zeros((len(fit.noise), size, size)), np.zeros((2, size), bool), np.ones(size)
     for block in blocks_of(fit):
@@ -80,7 +83,11 @@ def align_graded(groups: dict[str, xr.Dataset], method: str) -> None:
     _turn(groups, fit, turns)
 
     fit = Fit(groups)
-    mean, typical, pooled = fit.mean_shared, np.median(fit.draws("strengths")[fit.spaced(200)], 0), pooled_yardstick(fit)
+    mean, typical, pooled = (
+        fit.mean_shared,
+        np.median(fit.draws("strengths")[fit.spaced(200)], 0),
+        pooled_yardstick(fit),
+    )
     partial, shares = kept & lacking, fit.constant("sizes") @ typical / fit.constant("sizes").sum()
     kept = np.where(lacking, ~partial & (pooled.strengths(mean) * shares > pooled.cut), kept)
     for k in np.flatnonzero(kept) if "differences" in groups else ():

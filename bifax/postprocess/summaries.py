@@ -231,7 +231,9 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
     check_choice("by", by, ("study", "variable", "factor"))
     fit = Fit(idata)
     units, count = fit.scales**2, len(fit.studies)
-    shared, own = (np.stack(blocks) / units[:, None] for blocks in zip(*map(fit.study_squares, range(count)), strict=True))
+    shared, own = (
+        np.stack(blocks) / units[:, None] for blocks in zip(*map(fit.study_squares, range(count)), strict=True)
+    )
     parts = np.stack([shared.sum(2), own.sum(2), fit.mean_noise / units], -1)
     if fit.perturbations is not None:
         totals = np.einsum("spp->sp", fit.perturbations["covariance"].values) / units
@@ -257,7 +259,9 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
     else:
         table = pd.DataFrame(0.0, studies, sharing(idata).columns)
         for s, name in enumerate(fit.studies):
-            table.loc[name, fit.names()] = (parts[s, :, 0] / np.maximum(shared[s].sum(1), 1e-300)) @ shared[s][:, fit.kept()]
+            table.loc[name, fit.names()] = (parts[s, :, 0] / np.maximum(shared[s].sum(1), 1e-300)) @ shared[s][
+                :, fit.kept()
+            ]
             table.loc[name, fit.names(s)] = own[s].sum(0)[fit.kept(s)]
         table = table.assign(
             other=(parts[..., :2].sum((1, 2)) - table.sum(axis=1)).clip(lower=0), noise=parts[..., 2].sum(1)

@@ -153,7 +153,9 @@ def judge(idata: InferenceData) -> Judgement:
     found = agreements(fit) if aligned else []
     factors = evidence_table(fit, found).query("kept").iloc[: None if aligned else 0]
     if len(factors):
-        values["loadings"] = np.hstack([one.r_hats[:, fit.kept_columns(one.block.study)[one.block.columns]] for one in found])
+        values["loadings"] = np.hstack(
+            [one.r_hats[:, fit.kept_columns(one.block.study)[one.block.columns]] for one in found]
+        )
     parts = {part: float(np.quantile(one.clip(max=1e6), QUANTILE)) for part, one in values.items()}
     subject = "The chains" if fit.posterior.sizes["chain"] > 1 else "The halves of the one chain"
     worst = max(parts, key=parts.__getitem__)

@@ -42,7 +42,13 @@ def _output_name(name: str, built_in: bool) -> str:
     if name in SITES or (built_in and name in MODEL_SITES):
         return name
     by_study, name = name.startswith("study/"), name.removeprefix("study/").replace("/", "_")
-    if name in MODEL_SITES.keys() - {"strengths", "drawn_strengths"} or name in ("chain", "draw", "covariate", "factor_correlation", *NAMED_DIMS):
+    if name in MODEL_SITES.keys() - {"strengths", "drawn_strengths"} or name in (
+        "chain",
+        "draw",
+        "covariate",
+        "factor_correlation",
+        *NAMED_DIMS,
+    ):
         return f"{name}_site"
     return f"specific_{name}" if by_study and not name.startswith("specific") else name
 

@@ -98,7 +98,9 @@ def _trial(model: Model, methods: Methods, train: Studies, test: Studies, option
 
 def _options_for(methods: Methods, options: Mapping[str, Any]) -> dict[str, Any]:
     """Sampling options are meant for the models that sample, and the test's for the models that have one."""
-    idle = [name for name in IDLE_OPTIONS.get(options.get("method") or methods.names[0], ()) if name in SAMPLING_OPTIONS]
+    idle = [
+        name for name in IDLE_OPTIONS.get(options.get("method") or methods.names[0], ()) if name in SAMPLING_OPTIONS
+    ]
     idle = idle if methods.tested else [*idle, "level", *["rule"] * (options.get("rule") == "evidence")]
     return {name: value for name, value in options.items() if name not in idle}
 

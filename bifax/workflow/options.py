@@ -119,7 +119,7 @@ def run_settings(
         precision = str(dtype)
     check_choice("dtype", precision, ("float64", "float32"))
     devices = find_devices(device, remote=executor is not None)
-    rest = ({"draws": variational.DRAWS} if method == "vi" else {}) | options
+    rest: dict[str, Any] = ({"draws": variational.DRAWS} if method == "vi" else {}) | options
     chain_method = rest.pop("chain_method", "parallel" if devices[0].platform == "cpu" else "vectorized")
     return Settings(
         method,

@@ -18,12 +18,13 @@ from bifax.data.statistics import Tensor
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.loadings import Regression, own_regressions, regression, update_loadings
 from bifax.inference.steps.scores import ScoreMoments
-from bifax.models.linalg import inverse_root
+from bifax.models.linalg import inverse_root, product
 from bifax.models.priors import MGPS, Normal
 from bifax.models.records import DF_PRIOR, t_density
 
-#: The ascent ends when this many iterations in a row gain, on average, less than TOLERANCE for each cell of the data.
-PATIENCE, TOLERANCE = 5, 2e-6
+#: The ascent ends when this many iterations in a row gain, on average, less than TOLERANCE for each loading. That is
+#: the gain of moving every loading by a hundredth of its standard deviation.
+PATIENCE, TOLERANCE = 5, 0.01**2 / 2
 #: The changes of log(df) that each iteration tries.
 DF_STEPS = (0.0, -0.5, -0.1, -0.02, 0.02, 0.1, 0.5)
 
@@ -92,7 +93,7 @@ class Approximation(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """The scores' expected cross-products, their covariance, each variable's squares, and the rows' part of the bound."""
+    """The scores' cross-products and covariance, each variable's squares, and the rows' part of the bound."""
 
     moments: ScoreMoments
     spread: Float[Array, "study factor factor"]
@@ -104,16 +105,21 @@ def _diagonal(matrices: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
     return jnp.diagonal(matrices, axis1=-2, axis2=-1)
 
 
+def _summed(terms: Float[Array, "study term variable"]) -> Float[Array, "study variable"]:
+    """XLA's CPU reduction is slow for a middle axis, and its matrix product is not."""
+    return (jnp.ones((len(terms), 1, terms.shape[1])) @ terms)[:, 0]
+
+
 def _joined_variances(state: Approximation) -> Float[Array, "study factor variable"]:
     return Factors(*state.variances, state.means.noise_variance).joined()
 
 
 def _weigh_rows(
-    family: Family, state: Approximation, rows: Rows, distances: Float[Array, "study row"]
+    family: Family, state: Approximation, df: Float[Tensor, ""], rows: Rows, distances: Float[Array, "study row"]
 ) -> tuple[Approximation, Float[Array, ""]]:
     """The best of a few degrees of freedom, and the rows' weights. Also returns the bound's terms in the distances."""
     seen = (rows.counts > 0).sum(1, keepdims=True) - (0 if rows.gaps is None else rows.gaps.sum(2))
-    trials = state.df * jnp.exp(jnp.array(DF_STEPS if family.learns_df else DF_STEPS[:1]))
+    trials = df * jnp.exp(jnp.array(DF_STEPS if family.learns_df else DF_STEPS[:1]))
     bounds = (rows.weights * t_density(distances, seen, trials[:, None, None])).sum((1, 2))
     bounds += family.learns_df * (DF_PRIOR[0] * jnp.log(trials) - DF_PRIOR[1] * trials)
     df = trials[bounds.argmax()]
@@ -131,10 +137,10 @@ def expect(family: Family, state: Approximation, rows: Rows) -> tuple[Approximat
     weighted, identity = loadings * precisions[:, None], jnp.eye(loadings.shape[1])
     ridge = 1 + state.active**2 * (_joined_variances(state) * precisions[:, None]).sum(2)
     root = inverse_root(identity * ridge[:, None] + weighted @ loadings.mT)
-    projections = (values @ weighted.mT) @ root.mT
+    projections = product(values, weighted.mT) @ root.mT
     scores, shares = projections @ root, rows.counts / rows.sizes[:, None]
     if rows.gaps is not None and rows.ones is not None:
-        predicted = scores @ loadings
+        predicted = product(scores, loadings)
         values = jnp.where(rows.gaps, predicted, values)
         state = state._replace(filled=values + rows.ones[..., None] * state.intercepts[:, None])
         distances = ((values - predicted) ** 2 * precisions[:, None]).sum(2) + (scores**2 * ridge[:, None]).sum(2)
@@ -147,11 +153,11 @@ def expect(family: Family, state: Approximation, rows: Rows) -> tuple[Approximat
     elif state.df is None:
         bound = -(rows.weights * distances).sum() / 2
     else:
-        state, bound = _weigh_rows(family, state, rows, distances)
+        state, bound = _weigh_rows(family, state, state.df, rows, distances)
     weights = (rows.weights * (1 if state.row_weights is None else state.row_weights))[..., None]
     squares = rows.squares if rows.ones is None else (weights.mT @ values**2)[:, 0]
     spread, sizes = root.mT @ root, rows.sizes[:, None, None]
-    gram, cross = (scores * weights).mT @ scores + sizes * spread, (scores * weights).mT @ values
+    gram, cross = (scores * weights).mT @ scores + sizes * spread, product((scores * weights).mT, values)
     if rows.gaps is not None:  # this cancels the gaps' share of the scores' covariance
         unseen = spread @ loadings * sizes * (1 - shares[:, None])
         cross, squares = cross + unseen, squares + (unseen * loadings).sum(1)
@@ -200,8 +206,8 @@ def _regress(problem: Regression, means: Array, precision: Array) -> tuple[Array
 def _noise_evidence(state: Approximation, rows: Rows, found: Expectation) -> tuple[Array, Array]:
     """The shape and the rate of each noise variance's inverse gamma."""
     loadings, (gram, cross) = state.means.joined(), found.moments.masked(state.active)
-    left = _diagonal(gram)[..., None] * _joined_variances(state) - loadings * (2 * cross - gram @ loadings)
-    counts, squares = rows.counts, jnp.maximum(found.squares + left.sum(1), 0) * (rows.counts > 0)
+    left = _diagonal(gram)[..., None] * _joined_variances(state) - loadings * (2 * cross - product(gram, loadings))
+    counts, squares = rows.counts, jnp.maximum(found.squares + _summed(left), 0) * (rows.counts > 0)
     if len(state.means.noise_variance) < len(counts):
         counts, squares = counts.sum(0, keepdims=True), squares.sum(0, keepdims=True)
     return rows.noise_prior[0] + counts / 2, rows.noise_prior[1] + squares / 2
@@ -224,7 +230,9 @@ def _turn(
     slope = (pull - (precision * loadings[first:]) @ loadings.T) * (rows > 0)
     bend = jnp.maximum(bend + precision @ (loadings**2).T, 1e-12)
     inner, coupling = bend[:, first:], jnp.minimum(rows[:, first:], rows[:, first:].T)
-    coupling = jnp.minimum(coupling, 0.995 * jnp.sqrt(inner * inner.T))  # under a flat prior a rotation has no curvature
+    coupling = jnp.minimum(
+        coupling, 0.995 * jnp.sqrt(inner * inner.T)
+    )  # under a flat prior a rotation has no curvature
     within = length * (slope[:, first:] * inner.T - coupling * slope[:, first:].T) / (inner * inner.T - coupling**2)
     within /= jnp.maximum(1, 2 * jnp.abs(within).max(initial=0))
     gained = length * slope[:, :first] / bend[:, :first] @ loadings[:first]
@@ -242,7 +250,8 @@ def _leap(
     own = pull[:, width:], bend[:, width:], jnp.minimum(has[:, width:, None], has[:, None])
     specific = jax.vmap(_turn, (0, 0, 0, 0, 0, None))(state.means.joined(), precisions[1], *own, length)
     nested = (has.T @ (has == 0) == 0) * has.sum(0)[:, None]
-    shared = _turn(shared, precisions[0], *(x[:width, :width] for x in (pull.sum(0), bend.sum(0), nested)), length)
+    pull, bend, nested = (x[:width, :width] for x in (pull.sum(0), bend.sum(0), nested))
+    shared = _turn(shared, precisions[0], pull, bend, nested, length)
 
     if family.graded:  # MacKay's update counts only the part of each score that the data determine
         determined = rows.sizes[:, None] * (1 - _diagonal(found.spread))
@@ -281,7 +290,9 @@ def improve(
     shared, shared_variances = _regress(problem, shared, first[2])
     specific, own_variances = jax.vmap(_regress)(own_regressions(moments, weights, shared), specific, second[2])
     state = state._replace(
-        means=Factors(shared, specific, noise), variances=(shared_variances, own_variances), columns=(first[1], second[1])
+        means=Factors(shared, specific, noise),
+        variances=(shared_variances, own_variances),
+        columns=(first[1], second[1]),
     )
     shape, rate = _noise_evidence(state, rows, found)
     state = state._replace(means=state.means._replace(noise_variance=rate / shape))
@@ -305,7 +316,8 @@ class Ascent(NamedTuple):
 def ascend(family: Family, most: int, state: Approximation, rows: Rows) -> Ascent:
     """Iterate, and take back any leap that lowers the bound. A plain update is never taken back."""
     resolution = 10 * jnp.finfo(rows.counts.dtype).eps
-    least = PATIENCE * max(TOLERANCE, resolution) * rows.counts.sum()
+    loadings = state.means.shared.size + state.means.specific.size
+    least = PATIENCE * jnp.maximum(TOLERANCE * loadings, resolution * rows.counts.sum())
 
     def iterate(carry: tuple[Ascent, Approximation, Array, Array]) -> tuple[Ascent, Approximation, Array, Array]:
         (safe, trace, done, _), trial, leapt, length = carry

@@ -1,4 +1,4 @@
-"""`method="vi"`: run coordinate ascent from independent starts, and draw from each approximation as if it were a chain."""
+"""`method="vi"`: run coordinate ascent from independent starts, and draw from each end as if it were a chain."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -27,8 +27,10 @@ from bifax.inference.runtime.memory import plan_run
 from bifax.inference.runtime.settings import Result, Settings
 from bifax.inference.steps.chunks import FIRST_DF
 from bifax.inference.steps.factors import Factors
+from bifax.inference.steps.prior_step import PriorStep
 from bifax.inference.steps.shrinkage import MGPSStep, NormalStep
 from bifax.inference.steps.state import Blocks, Problem
+from bifax.models.priors import MGPS, Normal
 
 #: The default cap on the iterations of one start.
 ITERATIONS = 1000
@@ -91,7 +93,9 @@ def climb(family: Family, first: Approximation, rows: Rows, most: int = ITERATIO
     arguments = to_device((first, rows))
     ascent = jax.device_get(compiled(mean_field.ascend, (family, most), *arguments, brief=True).run(*arguments))
     if not np.isfinite(ascent.trace[: ascent.length]).all():
-        raise SamplingError("The variational fit reached a state that is not finite. Use scale=True and dtype='float64'.")
+        raise SamplingError(
+            "The variational fit reached a state that is not finite. Use scale=True and dtype='float64'."
+        )
     return ascent
 
 
@@ -133,9 +137,13 @@ def settle(stats: Statistics, structure: Structure) -> Structure:
     return structure._replace(loadings=means.shared, noise=means.noise_variance).strongest_first()
 
 
-def _check(blocks: Blocks, records: Records | None) -> None:
-    if any(step is not None and type(step) not in (MGPSStep, NormalStep) for step in (blocks.shared, blocks.specific)):
+def _prior(step: PriorStep | None) -> MGPS | Normal | None:
+    if step is not None and type(step) not in (MGPSStep, NormalStep):
         raise InputError("method='vi' needs MGPS or Normal priors with no loc. Use method='gibbs' for this prior.")
+    return step.prior if isinstance(step, MGPSStep | NormalStep) else None
+
+
+def _check(blocks: Blocks, records: Records | None) -> None:
     if blocks.noise.family is not dist.InverseGamma:
         raise InputError("method='vi' needs an InverseGamma noise_prior. Use method='gibbs' for this one.")
     if records and records.non_gaussian.size:
@@ -145,12 +153,13 @@ def _check(blocks: Blocks, records: Records | None) -> None:
 def _approximate(sampler: Climber, data: Prepared, graded: bool, settings: Settings) -> Result:
     blocks, problem, records = sampler.blocks, sampler.arrange(replace(data, records=None)), data.records
     if records:
-        problem = problem._replace(stats=data.stats, active=np.resize(problem.active, (len(data.names), problem.active.shape[1])))
+        problem = problem._replace(
+            stats=data.stats, active=np.resize(problem.active, (len(data.names), problem.active.shape[1]))
+        )
     plan, prior = plan_run(sampler.footprint(problem), settings), blocks.noise.parameters
     rows = _rows_of_records(data, records, prior) if records else rows_of_statistics(problem.stats, prior)
     df = records.df if records else None
-    priors = (blocks.shared and blocks.shared.prior, blocks.specific and blocks.specific.prior)
-    family = Family(priors, graded, df == "learned")
+    family = Family((_prior(blocks.shared), _prior(blocks.specific)), graded, df == "learned")
 
     def from_start(start: int) -> tuple[Ascent, dict[str, np.ndarray]]:
         with computing(settings.dtype, settings.devices[start % len(settings.devices)]):

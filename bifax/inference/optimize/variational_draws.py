@@ -14,7 +14,7 @@ def _normals(rng: np.random.Generator, *shape: int) -> np.ndarray:
 def _stretched(
     loadings: Float[np.ndarray, "draw variable factor"], rows: float, diagonal: bool, rng: np.random.Generator
 ) -> Float[np.ndarray, "draw variable factor"]:
-    """Restore the doubt about the scores' sample covariance, which is Wishart, and which the mean field takes as known."""
+    """Restore the doubt about the scores' sample covariance, which the mean field takes as known."""
     count, _, size = loadings.shape
     change = _normals(rng, count, size, size)
     change = (change + change.mT) * (1 if diagonal else 1 - np.eye(size)) / np.sqrt(8 * rows)
@@ -55,8 +55,11 @@ def draws_from(
         for mean, variance, has, size in zip(specific, state.variances[1], state.active, rows.sizes, strict=True):
             own = _stretched(drawn(mean, variance), size, True, rng)
             if width:  # and that about their sample correlation with the shared scores
-                own += common @ _normals(rng, count, width, len(mean)) * (mean**2).sum(1) ** 0.5 / np.sqrt(
-                    size * ((mean**2).sum(1) + (shared**2).sum(1).mean())
+                own += (
+                    common
+                    @ _normals(rng, count, width, len(mean))
+                    * (mean**2).sum(1) ** 0.5
+                    / np.sqrt(size * ((mean**2).sum(1) + (shared**2).sum(1).mean()))
                 )
             blocks.append(own * has[width:])
         draws["specific_loadings"] = np.stack(blocks, 1)

@@ -98,29 +98,47 @@ def note_mixing(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     )
 
 
+def _factor_axes(
+    loadings: Float[Array, "factor variable"], noise: Float[Array, " variable"]
+) -> tuple[Float[Array, "factor variable"], Float[Array, "factor variable"]]:
+    """Orthonormal axes that span the loadings and that the precision does not couple, and their products with it."""
+    axes, weighted = jnp.linalg.qr(loadings.T)[0].T, loadings / noise
+    explained = linalg.inverse_root(jnp.eye(len(loadings)) + weighted @ loadings.T) @ weighted
+    pulls = axes / noise - (axes @ explained.T) @ explained
+    turn = linalg.eigenvectors(pulls @ axes.T).T
+    return turn @ axes, turn @ pulls
+
+
 def draw_perturbations(key: Key[Array, ""], sweep: Sweep) -> Sweep:
-    """Scores, and then each Q_s given them. The later steps see the statistics of the rows Q_s y."""
+    """Each Q_s along the factors, then the scores, then each Q_s given them. Later steps see the rows Q_s y.
+
+    Given the scores, Q_s can hardly move along the factors, which is why the first move leaves them out.
+    """
     (shared, _, noise), own, bases, stats = sweep.factors, sweep.state.own, sweep.problem.own, sweep.stats
     matrices, inverses, basis, root = own.matrices, own.inverses, bases.basis, bases.root
-    keys, turning = jax.random.split(key, 1 + len(basis)), sweep.state.imputation is not None
+    keys, turning = jax.random.split(key, 1 + 2 * len(basis)), sweep.state.imputation is not None
     if turning:
         root = stats.root[bases.others]
         basis = linalg.eigenvectors(root.mT @ root)
         root, matrices, inverses = root @ basis, matrices @ basis, inverses @ basis
 
     def perturbed(matrices: Array) -> Statistics:
-        rows = bases.all_studies(root @ matrices.mT, stats.root[bases.reference])
+        rows = bases.all_studies(linalg.product(root, matrices.mT), stats.root[bases.reference])
         return stats._replace(root=rows, squares=(rows**2).sum(1))
 
+    # The power of |det Q_s| in the likelihood is the number of rows, less one for the mean.
+    squares, powers = (root**2).sum(1), stats.dof[bases.others]
+    slide = jax.vmap(perturbations.slide, (*[0] * 6, None, None, None))
+    arguments = basis, squares, powers, *_factor_axes(shared, noise[0]), own.alpha
+    matrices, inverses = slide(keys[1 + len(basis) :], matrices, inverses, *arguments)
     explicit = perturbed(matrices)._replace(surplus=None)
     drawn = scores.draw_scores(keys[0], explicit, sweep.factors.joined(), noise)[0][bases.others]
-    variances = 1 / ((root**2).sum(1)[:, None] / noise.T + 1 / own.alpha)
+    variances = 1 / (squares[:, None] / noise.T + 1 / own.alpha)
     means = variances * ((shared / noise).T @ (drawn @ root) + basis / own.alpha)
-    # The power of |det Q_s| in the likelihood is the number of rows, less one for the mean.
     draw = jax.vmap(perturbations.draw_rows)
-    matrices, inverses = draw(keys[1:], matrices, inverses, means, variances, stats.dof[bases.others])
+    matrices, inverses = draw(keys[1 : 1 + len(basis)], matrices, inverses, means, variances, powers)
     determinants = jax.lax.map(jnp.linalg.slogdet, matrices)[1]  # not batched: see linalg.py
-    sweep = sweep.with_problem(stats=perturbed(matrices)).noting(log_jacobian=stats.dof[bases.others] @ determinants)
+    sweep = sweep.with_problem(stats=perturbed(matrices)).noting(log_jacobian=powers @ determinants)
     if turning:
         matrices, inverses = matrices @ basis.mT, inverses @ basis.mT
     return sweep.with_own(matrices=matrices, inverses=inverses)

@@ -124,7 +124,8 @@ def slopes(position: Factors, target: Target, noise: NoiseStep) -> Factors:
     slope = (h - (h @ g.mT) @ loadings) * weights[:, None] - target.dof[..., None] * g
     spread = squares * weights - target.dof * target.measured - total((loadings * slope + weighted * h).swapaxes(0, 1))
     return Factors(
-        total((slope * target.active[..., None])[:, : len(shared)]) - target.shared.precision * target.shared.departure(shared),
+        total((slope * target.active[..., None])[:, : len(shared)])
+        - target.shared.precision * target.shared.departure(shared),
         slope[:, len(shared) :] - target.specific.precision * target.specific.departure(specific),
         ((total(spread) if noise.tied else spread) + 1 + 2 * noise.log_slope(deviations**2)) / deviations,
     )

@@ -13,6 +13,7 @@ from bifax.inference.runtime import variates
 from bifax.inference.steps import missing
 from bifax.inference.steps.factors import Factors
 from bifax.models.gaussian import score_posterior
+from bifax.models.linalg import product
 
 BLOCK_ROWS = 48
 TRIES = 4
@@ -38,6 +39,35 @@ def _draw_tilted(
     return u
 
 
+def _draw_panel(
+    key: Key[Array, ""],
+    old: Float[Array, "row variable"],
+    panel: Float[Array, "row variable"],
+    mean: Float[Array, "row variable"],
+    variance: Float[Array, "row variable"],
+    power: Float[Array, ""],
+) -> tuple[Float[Array, "row variable"], Float[Array, "row variable"]]:
+    """Update some rows in turn, and the `panel` of the same rows of Q^-T."""
+    keys, height = jax.random.split(key, 3), len(old)
+    free = mean + jnp.sqrt(variance) * variates.normal(keys[0], mean.shape)
+    normals = variates.normal(keys[1], (height, TRIES))
+    uniforms = variates.uniform(keys[2], (height, 2, TRIES))
+
+    def update_row(panel: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        i, old, mean, variance, free, normals, uniforms = inputs
+        column = panel[i]
+        direction = variance * column
+        spread, centre, drawn = (jnp.stack([direction, mean, free]) * column).sum(1)
+        u = _draw_tilted(centre * jax.lax.rsqrt(spread), power, normals, uniforms)
+        accepted = u != jnp.inf
+        ratio = jnp.where(accepted, u * jnp.sqrt(spread), 1.0)  # det(new) / det(old)
+        row = jnp.where(accepted, free + direction * (ratio - drawn) / spread, old)
+        return panel - (panel @ (row - old) / ratio)[:, None] * column, row
+
+    panel, new = jax.lax.scan(update_row, panel, (jnp.arange(height), old, mean, variance, free, normals, uniforms))
+    return new, panel
+
+
 def draw_rows(
     key: Key[Array, ""],
     matrix: Float[Array, "variable variable"],
@@ -56,34 +86,40 @@ def draw_rows(
 
     def update_block(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, inverse = carry
-        keys = jax.random.split(jax.random.fold_in(key, index), 3)
         # The last block may overlap the one before, whose rows are then drawn twice.
         old, panel, mean, variance = (
             jax.lax.dynamic_slice_in_dim(x, index * height, height) for x in (matrix, inverse, means, variances)
         )
-        free = mean + jnp.sqrt(variance) * variates.normal(keys[0], mean.shape)
-        normals = variates.normal(keys[1], (height, TRIES))
-        uniforms = variates.uniform(keys[2], (height, 2, TRIES))
-
-        def update_row(panel: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            i, old, mean, variance, free, normals, uniforms = inputs
-            column = panel[i]
-            direction = variance * column
-            spread, centre, drawn = (jnp.stack([direction, mean, free]) * column).sum(1)
-            u = _draw_tilted(centre * jax.lax.rsqrt(spread), power, normals, uniforms)
-            accepted = u != jnp.inf
-            ratio = jnp.where(accepted, u * jnp.sqrt(spread), 1.0)  # det(new) / det(old)
-            row = jnp.where(accepted, free + direction * (ratio - drawn) / spread, old)
-            return panel - (panel @ (row - old) / ratio)[:, None] * column, row
-
-        panel, new = jax.lax.scan(update_row, panel, (jnp.arange(height), old, mean, variance, free, normals, uniforms))
+        new, panel = _draw_panel(jax.random.fold_in(key, index), old, panel, mean, variance, power)
         if blocks == 1:
             return new, panel
-        return jax.lax.dynamic_update_slice_in_dim(matrix, new, index * height, 0), inverse - (
-            inverse @ (new - old).T
-        ) @ panel
+        change = product(product(inverse, (new - old).T), panel)
+        return jax.lax.dynamic_update_slice_in_dim(matrix, new, index * height, 0), inverse - change
 
     return jax.lax.fori_loop(0, blocks, update_block, (matrix, inverse))
+
+
+def slide(
+    key: Key[Array, ""],
+    matrix: Float[Array, "variable variable"],
+    inverse: Float[Array, "variable variable"],
+    basis: Float[Array, "variable variable"],
+    squares: Float[Array, " variable"],
+    power: Float[Array, ""],
+    axes: Float[Array, "axis variable"],
+    pulls: Float[Array, "axis variable"],
+    alpha: Float[Array, ""],
+) -> tuple[Float[Array, "variable variable"], Float[Array, "variable variable"]]:
+    """Update the rows v'Q for orthonormal `axes` v, with the scores integrated out.
+
+    `pulls` are the axes times the inverse of the unperturbed covariance, which must not couple two of them. `squares`
+    are the eigenvalues of Y'Y.
+    """
+    old, bends = axes @ matrix, (axes * pulls).sum(1, keepdims=True)
+    variances = 1 / (bends * squares + 1 / alpha)
+    means = variances * (axes @ basis / alpha - squares * (pulls @ matrix - bends * old))
+    new, panel = _draw_panel(key, old, axes @ inverse, means, variances, power)
+    return matrix + axes.T @ (new - old), inverse - (inverse @ (new - old).T) @ panel
 
 
 def impute(

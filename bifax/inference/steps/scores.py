@@ -1,5 +1,6 @@
 """The factor scores, reduced at once to the cross-products that the other steps need."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, Key
 from bifax.data.statistics import Statistics
 from bifax.inference.runtime import variates
 from bifax.models.gaussian import ScorePosterior, marginal_density, score_posterior
+from bifax.models.linalg import product
 
 
 class ScoreMoments(NamedTuple):
@@ -25,9 +27,10 @@ class ScoreMoments(NamedTuple):
 def _posteriors(
     stats: Statistics, loadings: Float[Array, "study factor variable"], weights: Float[Array, "study variable"]
 ) -> ScorePosterior:
+    posterior = partial(score_posterior, multiply=product)
     if stats.trimmed is None:
-        return jax.vmap(score_posterior)(stats.root, loadings, weights)
-    roots, projections = zip(*map(score_posterior, stats.trimmed, loadings, weights), strict=True)
+        return jax.vmap(posterior)(stats.root, loadings, weights)
+    roots, projections = zip(*map(posterior, stats.trimmed, loadings, weights), strict=True)
     padded = [jnp.pad(part, ((0, 0), (0, stats.root.shape[1] - part.shape[1]))) for part in projections]
     return ScorePosterior(jnp.stack(roots), jnp.stack(padded))
 
@@ -71,6 +74,6 @@ def draw_moments(
     """Draw the scores, and keep only their cross-products. Also return that log likelihood."""
     scores, gram, likelihood = draw_scores(key, stats, loadings, noise_variance)
     if stats.trimmed is None:
-        return ScoreMoments(gram, scores @ stats.root), likelihood
-    cross = jnp.stack([scores[s, :, : len(root)] @ root for s, root in enumerate(stats.trimmed)])
+        return ScoreMoments(gram, product(scores, stats.root)), likelihood
+    cross = jnp.stack([product(scores[s, :, : len(root)], root) for s, root in enumerate(stats.trimmed)])
     return ScoreMoments(gram, cross), likelihood

@@ -86,12 +86,16 @@ def variance_explained(
     return ax
 
 
-def strengths(idata: InferenceData, factor: str | int | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def strengths(
+    idata: InferenceData, factor: str | int | None = None, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """GradedFA's strengths with intervals: of one factor, or of as many of the first factors as can be read."""
     table = strength_tables.strengths(idata)
     if table.empty:
         return notice(ax, "No factor is kept")
-    names = table.columns[: max(1, MOST_STRENGTHS // len(table))] if factor is None else [_factor(factor, table.columns)]
+    names = (
+        table.columns[: max(1, MOST_STRENGTHS // len(table))] if factor is None else [_factor(factor, table.columns)]
+    )
     mean, lower, upper = (
         one[names].to_numpy().T.ravel() for one in (table, *strength_tables.strengths_interval(idata, level=level))
     )

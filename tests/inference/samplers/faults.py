@@ -17,6 +17,7 @@ from bifax.inference.steps import (
     rotation,
     row_precisions,
     sharing,
+    strengths,
     sweep,
     tails,
     user_sites,
@@ -217,6 +218,16 @@ FAULTS = {
         handed_on("with_own", "factor_variance", scaled(1.2)),
     ),
     "gaps filled as if all factors were shared": ("use_sharing", handed_on("with_problem", "active", all_studies)),
+    "equal strengths at the start of a sweep": ("use_deviations", handed_on("with_problem", "active", all_studies)),
+    "deviations too sure": ("draw_deviations", result(strengths, "inverse_root", scaled(0.8))),
+    "strengths without their Jacobian": (
+        "move_strengths",
+        argument(ridges, "draw_scales", 3, lambda on, rows: rows - 1 * on),
+    ),
+    "graded turns under half the density": (
+        "turn_graded",
+        argument(rotation, "draw_rotation", 2, lambda on, density: lambda x: density(x) * times(on, 0.5)),
+    ),
     "jumps without the subset's probability": ("jump", result(sharing, "_log_subset", scaled(0.0))),
     "flips under another prior": (
         "flip_entries",

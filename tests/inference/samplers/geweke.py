@@ -27,7 +27,8 @@ from bifax.inference.registry import methods_for
 from bifax.inference.runtime.compilation import quick_options
 from bifax.inference.runtime.devices import computing
 from bifax.inference.runtime.keys import as_key
-from bifax.inference.samplers import pfa, sufa, tetris
+from bifax.inference.samplers import graded, pfa, sufa, tetris
+from bifax.inference.steps import strengths
 from bifax.inference.steps.chunks import chunked, positions
 from bifax.models.likelihoods import checked_likelihood
 from bifax.models.preparation import seen_by
@@ -178,6 +179,9 @@ def own_functions(state, sampler):
     if isinstance(sampler, tetris.TetrisGibbs):
         members = (own.sum(0)[:, None] == jnp.arange(len(own) + 1)).sum(0)
         return {"sharing": own, "members": members, "on_size": (own * size(shared).mean(-1)).mean(0)}
+    if isinstance(sampler, graded.GradedGibbs):
+        scaled = size(own) + jnp.log((shared**2).sum(1))
+        return {"deviations": size(own), "squares": (own**2).mean(0), "scaled": scaled, "all squares": (own**2).mean()}
     if isinstance(sampler, pfa.PFAGibbs):
         values = {"determinant": jnp.linalg.slogdet(own.matrices)[1], "v": jnp.log(own.factor_variance)}
         return values | {
@@ -244,6 +248,8 @@ def counted(step, counts):
         new = step(key, sweep)
         parts = (new.state, new.problem.active), (sweep.state, sweep.problem.active)
         state, active = jax.tree.map(lambda a, b: a if a is b else jnp.where(counts, a, b), *parts)
+        if step in (strengths.draw_deviations, strengths.move_strengths):  # they carry the scores along
+            new = new.noting(moments=jax.tree.map(lambda a, b: jnp.where(counts, a, b), new.moments, sweep.moments))
         return replace(new, state=state).with_problem(active=active)
 
     return maybe

@@ -45,6 +45,9 @@ PARTS = {
     "subspace rotation": {"only": ("rotate", "turn_subspaces")},
     "trajectory": {"only": ("draw_priors", "glide")},
     "stretches": {"without": ("draw_noise",)},
+    "plain strengths": {"without": ("move_strengths", "turn_graded")},
+    "graded rotation": {"only": ("turn_graded",)},
+    "graded trajectory": {"only": ("use_deviations", "draw_priors", "glide")},
     "jumps": {"without": ("flip_entries",), "sweeps": 40},
 }
 
@@ -245,6 +248,20 @@ CASES = {
         ((9, 8), 5, MIXED),
         faults={"latent rows as if unperturbed": "whole"},
     ),
+    "graded": Case(
+        bifax.GradedFA(3),
+        ((9, 6, 5), 4),
+        gliding,
+        ("plain strengths", "graded rotation", "graded trajectory"),
+        {
+            "equal strengths at the start of a sweep": "whole",
+            "deviations too sure": "plain strengths",
+            "strengths without their Jacobian": "whole",
+            "graded turns under half the density": "graded rotation",
+        },
+    ),
+    "graded, gaps and a pattern": Case(bifax.GradedFA(prior=priors.Pattern(BIFACTOR)), GAPPY),
+    "graded, student's t": Case(bifax.GradedFA(2, likelihood=StudentT(3.0)), ((10, 9), 4, StudentT(3.0))),
     "tetris": Case(bifax.Tetris(4, alpha=2.0), ((9, 6, 5), 4), faults={"flips under another prior": "whole"}),
     "tetris, wide": Case(
         bifax.Tetris(3, alpha=1.5),
@@ -264,7 +281,7 @@ CASES = {
 LONG = {"bmsfa, wide", "sufa, wide", "sufa, gaps", "sufa, pattern", "pfa, centre", "tetris, spike and slab"}
 LONG |= {"ind", "learned rate", "student's t, tetris", "tetris, known sharing", "bmsfa, unmeasured"}
 LONG |= {"bmsfa, batched with partial shears", "pfa, wide in blocks", "horseshoe and normal", "mixed records, pfa"}
-LONG |= {"user's prior", "user's mean and variances"}
+LONG |= {"user's prior", "user's mean and variances", "graded, gaps and a pattern", "graded, student's t"}
 
 
 @cache
