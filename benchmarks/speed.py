@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 import bifax
-from benchmarks import baseline_gibbs, common
+from benchmarks import baseline_gibbs, common, mofa
 from benchmarks.common import BOUNDS, RUNS, ard, isolated, publish, workload
 
 #: Warm-up and draws. The baseline gets the same as bifax, except where only its sweep time is wanted.
@@ -47,7 +47,7 @@ def program(name: str, kind: str, device: str, turn: int = 0) -> dict:
     """A whole `fit` of one chain once it is compiled: the median of five calls, or of those begun within 10 s."""
     (data, truth), (shared, specific), (warmup, draws) = workload(name), BOUNDS[name], LENGTHS[name]
     models = {"user": bifax.BMSFA(shared, specific, ard, ard), "sufa": bifax.SUFA(shared, 1), "tetris": bifax.Tetris()}
-    models |= {short: getattr(bifax, bifax.MODELS[short])(shared) for short in ("stack", "ind", "pfa", "momss")}
+    models |= {short: getattr(bifax, bifax.MODELS[short])(shared) for short in ("stack", "ind", "pfa", "momss", "graded")}
     options = {"method": "nuts", "warmup": 200} if kind == "nuts" else {"warmup": warmup}
     draws = 300 if kind == "nuts" else draws
 
@@ -111,30 +111,8 @@ def floor(name: str, device: str) -> dict:
     return {"sweep": 1e3 * (time.perf_counter() - began) / count}
 
 
-def mofa(turn: int) -> dict:
-    from mofapy2.run.entry_point import entry_point
-    from scipy.stats import multivariate_normal
-
-    from bifax.data.prepare import prepare
-
-    train, test = common.ovarian_split()
-    began, prepared, model = time.perf_counter(), prepare(train), entry_point()
-    model.set_data_options(center_groups=True)
-    model.set_data_matrix([[(rows - rows.mean(0)) / prepared.scales for rows in common.rows_of(train)]])
-    model.set_model_options(factors=36, ard_factors=True, ard_weights=True, spikeslab_weights=True)
-    model.set_train_options(seed=0, quiet=True)
-    model.build()
-    model.run()
-    seconds, nodes, densities = time.perf_counter() - began, model.model.getNodes(), []
-    weights, scores = nodes["W"].getExpectation()[0], nodes["Z"].getExpectations()
-    labels = np.sort(train.labels)
-    for s, rows in enumerate(common.rows_of(test)):
-        mean, squares = scores["E"][labels == s], scores["E2"][labels == s]
-        spread = mean.T @ mean / len(mean) + np.diag((squares - mean**2).mean(0))
-        covariance = weights @ spread @ weights.T + np.diag(1 / nodes["Tau"].getExpectation()[0][labels == s][0])
-        normal = multivariate_normal(prepared.means[s], covariance * np.outer(prepared.scales, prepared.scales))
-        densities.extend(normal.logpdf(rows))
-    return {"seconds": seconds, "score": float(np.mean(densities))}
+def rival(turn: int) -> dict:
+    return mofa.on_ovarian(turn)
 
 
 def quick_look(device: str, turn: int) -> dict:
@@ -214,7 +192,7 @@ def main() -> None:
         for kind, label in extras.items() if name == "small" else ():
             results[name, label] = isolated("speed", "program", name, kind, device, cores=1)
         results[name, "floor"] = isolated("speed", "floor", name, device, cores=1)
-    rival, ours = in_turns(("mofa",), ("quick_look", device), "seconds")
+    theirs, ours = in_turns(("rival",), ("quick_look", device), "seconds")
     start, chains = isolated("speed", "new_process", device), isolated("speed", "two_chains", device, cores=2)
 
     def ratio(key: str, name: str, top: str, bottom: str) -> float:
@@ -231,11 +209,11 @@ def main() -> None:
         ["ESS/s of a user's prior over the MGPS's", "0.2 or more", ratio("ess_rate", "small", extras["user"], "BMSFA")],
         ["PFA's sweep over the baseline's, small", "1 or less", ratio("sweep", "small", "PFA", "baseline")],
         ["Compiled MOM-SS fit of small, s", "under 1", results["small", "MOMSS"]["seconds"]],
-        ['Held-out score of `method="map"`, wide', f"above MOFA+'s {rival['score']:,.0f}", ours["score"]],
+        ['Held-out score of `method="map"`, wide', f"above MOFA+'s {theirs['score']:,.0f}", ours["score"]],
         [
-            f"Its time over MOFA+'s {rival['seconds']:.0f} s, compilation included",
+            f"Its time over MOFA+'s {theirs['seconds']:.0f} s, compilation included",
             "0.5 or less",
-            ours["seconds"] / rival["seconds"],
+            ours["seconds"] / theirs["seconds"],
         ],
         ["Default fit of small in a new process, s", "under 15", start["cold"]],
         ["The same with a warm compilation cache, s", "under 6", start["warm"]],

@@ -17,9 +17,9 @@ def start(name: str, model: bifax.Model) -> list:
     data, sizes, improve = common.workload(name)[0], set(), Landscape.improve
     prepared = prepare(data)
 
-    def noting(landscape: Landscape, structure: object, *belief: object) -> object:
+    def noting(landscape: Landscape, structure: object) -> object:
         sizes.add(len(structure.loadings))
-        return improve(landscape, structure, *belief)
+        return improve(landscape, structure)
 
     with computing(), mock.patch.object(Landscape, "improve", noting):
         sampler = methods_for(model).build(model.resolve(prepared), prepared, False)

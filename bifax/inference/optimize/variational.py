@@ -19,7 +19,7 @@ from bifax.inference.optimize import mean_field
 from bifax.inference.optimize.mean_field import Approximation, Ascent, Family, Rows
 from bifax.inference.optimize.point_estimates import optimise
 from bifax.inference.optimize.posterior_mode import Climber
-from bifax.inference.optimize.starts.structure import Landscape, Structure
+from bifax.inference.optimize.starts.structure import Landscape
 from bifax.inference.optimize.variational_draws import draws_from
 from bifax.inference.runtime.compilation import compiled
 from bifax.inference.runtime.devices import computing, to_device
@@ -122,19 +122,6 @@ def graded_start(
     order = np.argsort(-(state.means.shared**2).sum(1))
     drawn = state.means.shared + np.sqrt(state.variances[0]) * rng.standard_normal(factors.shared.shape)
     return state.means._replace(shared=drawn[order]), state.active[:, order]
-
-
-def settle(stats: Statistics, structure: Structure) -> Structure:
-    """Go from a maximum of the likelihood to the sparse factors that the MGPS prefers to dense ones that fit as well.
-
-    With many variables a chain makes those trades at random, and cannot undo them. This makes them the same way always.
-    """
-    if not len(structure.loadings):
-        return structure
-    rows, (studies, variables) = rows_of_statistics(stats, START_NOISE), structure.noise.shape
-    factors = Factors(structure.loadings, np.zeros((studies, 0, variables)), structure.noise)
-    means = climb(Family(), first_approximation(factors, 1.0 * structure.pattern.T, rows), rows).state.means
-    return structure._replace(loadings=means.shared, noise=means.noise_variance).strongest_first()
 
 
 def _prior(step: PriorStep | None) -> MGPS | Normal | None:

@@ -124,7 +124,8 @@ class FixedTetris(_OneBlock):
             return super().start(problem._replace(active=np.ones_like(problem.active)), data, rng, thorough)
         landscape, width = Landscape(problem.stats), self.blocks.width
         structure = fit_pattern(landscape, find_pattern(landscape, data, 2 * width, rng), self.sharing.T)
-        return self._factors(settle(landscape, structure) if data.spectrum.fades else turned_sparse(structure), rng)
+        structure = settle(problem.stats, structure) if data.spectrum.fades else turned_sparse(structure)
+        return self._factors(structure, rng)
 
 
 @dataclass(frozen=True)

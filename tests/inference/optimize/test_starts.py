@@ -52,7 +52,9 @@ def test_settling_finds_the_sparse_factors_from_any_rotation():
     landscape, true = Landscape(prepared.stats), truth.loadings.to_numpy().T / prepared.scales
     for rotation in random_rotations(np.random.default_rng(1), 3, 3)[1:]:
         start = landscape.empty(prepared.spectrum.pooled.noise).plus(np.ones(2, bool), rotation @ true)
-        matches = [np.abs(np.corrcoef(one.loadings, true)[:3, 3:]).max(0) for one in (start, settle(landscape, start))]
+        with computing():
+            settled = settle(prepared.stats, start)
+        matches = [np.abs(np.corrcoef(one.loadings, true)[:3, 3:]).max(0) for one in (start, settled)]
         assert matches[0].min() < 0.9 < matches[1].min()
 
 

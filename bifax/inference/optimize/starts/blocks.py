@@ -162,7 +162,7 @@ def two_blocks(
         structure = landscape.climb(filled, 60)
     structure = _promoted(landscape, structure, width)
     if thorough and _crowded(landscape, structure, bounded):
-        structure = settle(landscape, _rebalance(landscape, structure, bounded, rng))
+        structure = settle(problem.stats, _rebalance(landscape, structure, bounded, rng))
     elif thorough and not chains_rotate(len(data.variables)):  # a chain would never empty a needless column
         structure = turned_sparse(pruned(landscape, structure, rng))
     shared = padded(structure.loadings[_members(structure, everyone)], width, structure.noise.min(0), rng)

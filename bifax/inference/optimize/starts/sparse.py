@@ -4,11 +4,11 @@ import numpy as np
 
 from bifax.data.rotations import varimax
 from bifax.data.size_rules import chains_rotate
-from bifax.inference.optimize.starts.structure import Belief, Landscape, Structure
-from bifax.models.priors import MGPS
-
-#: The most steps, and the most multiplications by the data in all of them.
-STEPS, BUDGET = 600, 1.3e10
+from bifax.data.statistics import Statistics
+from bifax.inference.optimize import variational
+from bifax.inference.optimize.mean_field import Family
+from bifax.inference.optimize.starts.structure import Structure
+from bifax.inference.steps.factors import Factors
 
 
 def turned_sparse(structure: Structure) -> Structure:
@@ -24,32 +24,15 @@ def turned_sparse(structure: Structure) -> Structure:
     return structure._replace(loadings=loadings).strongest_first()
 
 
-def settle(landscape: Landscape, structure: Structure) -> Structure:
-    """Mean-field variational Bayes under the default MGPS, whose loadings are Student's t given their column's scale.
+def settle(stats: Statistics, structure: Structure) -> Structure:
+    """Go on to the sparse factors that the MGPS prefers to dense ones that fit as well, by a variational fit.
 
-    That prior prefers sparse factors to dense ones that fit as well. A chain started at the likelihood's maximum
-    makes those trades at random, and cannot undo them. This makes them the same way every time.
+    With many variables a chain makes those trades at random, and cannot undo them. This makes them the same way always.
     """
-    (size, variables), df = structure.loadings.shape, MGPS.df
-    if chains_rotate(variables):  # the sampler's rotation move finds its own way
+    (studies, variables), rows = structure.noise.shape, variational.rows_of_statistics(stats, variational.START_NOISE)
+    if chains_rotate(variables) or not len(structure.loadings):
         return structure
-    rows = (structure.pattern @ landscape.dof)[:, None]
-    allowed = structure.nested() & ~np.eye(size, dtype=bool)
-    coupling = rows * allowed * allowed.T
-    variance = 1 / (structure.pattern @ (landscape.counts / structure.noise) + 1e-9)
-    column = 1 / (structure.loadings**2 + variance).mean(1, keepdims=True)
-    for _ in range(min(STEPS, int(BUDGET / (size * sum(one.size for one in landscape.rows))))):
-        squares = structure.loadings**2 + variance
-        local = (df + 1) / (df + column * squares)
-        column = 1 / (local * squares).mean(1, keepdims=True)
-        precision = column * local
-        _, structure, gram, variance = landscape.improve(structure, Belief(precision, variance))
-
-        # A Newton step along the ridges, as in `em.expand`, and then scores of unit variance.
-        loadings = structure.loadings
-        gradient, bend = (gram - (precision * loadings) @ loadings.T) * allowed, rows + precision @ (loadings**2).T
-        step = (gradient * bend.T - coupling * gradient.T) / (bend * bend.T - coupling * coupling.T) * allowed
-        stretch = gram.diagonal()[:, None] / rows
-        structure = structure._replace(loadings=np.sqrt(stretch) * (np.eye(size) + step + step @ step / 2) @ loadings)
-        variance, column = variance * stretch, column / stretch
-    return structure.strongest_first()
+    factors = Factors(structure.loadings, np.zeros((studies, 0, variables)), structure.noise)
+    first = variational.first_approximation(factors, 1.0 * structure.pattern.T, rows)
+    means = variational.climb(Family(), first, rows).state.means
+    return structure._replace(loadings=means.shared, noise=means.noise_variance).strongest_first()

@@ -58,20 +58,12 @@ class Structure(NamedTuple):
         return self._replace(loadings=loadings).subset(np.arange(len(loadings)) != group[0]), loadings[group[:1]]
 
 
-class Belief(NamedTuple):
-    """The prior precision of each loading, and its posterior variance."""
-
-    precision: Float[np.ndarray, "factor variable"]
-    variance: Float[np.ndarray, "factor variable"]
-
-
 class Step(NamedTuple):
     """The log likelihood before a step, and what the step found. `gram` is the scores' cross-product."""
 
     likelihood: float
     structure: Structure
     gram: Float[np.ndarray, "factor factor"]
-    variance: Float[np.ndarray, "factor variable"]
 
 
 class Landscape:
@@ -117,18 +109,18 @@ class Landscape:
                 loadings[group] = np.linalg.eigh((block * weights) @ block.T)[1].T[::-1] @ block
         return structure._replace(loadings=loadings)
 
-    def improve(self, structure: Structure, belief: Belief | None = None) -> Step:
-        """One EM step for the loadings and the noise. With a `belief` it is a variational step."""
+    def improve(self, structure: Structure) -> Step:
+        """One EM step for the loadings and the noise."""
         pattern, loadings, noise, _ = structure
         weights, size = self.measured / noise, len(loadings)
         value = -((self.counts + 4 * self.measured) * np.log(noise) + (self.squares + self.floor) * weights).sum() / 2
-        gradient = -belief.precision * loadings if belief else np.zeros_like(loadings)
+        gradient = np.zeros_like(loadings)
         pooled, diagonals, parts = np.zeros((size, size)), np.zeros(pattern.shape), []
         for s, (rows, dof) in enumerate(zip(self.rows, self.dof, strict=True)):
             own = np.flatnonzero(pattern[:, s])
             block = loadings[own]
             weighted = block * weights[s]
-            precision = weighted @ block.T + np.eye(len(own)) * (1 + belief.variance[own] @ weights[s] if belief else 1)
+            precision = weighted @ block.T + np.eye(len(own))
             spread, projections = np.linalg.inv(precision), weighted @ rows.T
             scores = spread @ projections
             value += (np.vdot(scores, projections) - dof * np.linalg.slogdet(precision)[1]) / 2
@@ -140,22 +132,21 @@ class Landscape:
             parts.append((own, gram, residual, np.einsum("kp,kp->p", block, cross + residual)))
 
         # The scores are nearly uncorrelated, so a diagonal Newton step with a line search nearly solves the M-step.
-        variance = 1 / (diagonals @ weights + (belief.precision if belief else 1e-9))
-        direction = gradient * variance
+        direction = gradient / (diagonals @ weights + 1e-9)
         slopes = np.stack([np.einsum("kp,kp->p", direction[own], residual) for own, _, residual, _ in parts])
         bends = np.stack([np.einsum("kp,kp->p", direction[own], gram @ direction[own]) for own, gram, _, _ in parts])
-        bend = (bends * weights).sum(0) + ((belief.precision * direction**2).sum(0) if belief else 0)
+        bend = (bends * weights).sum(0)
         length = np.einsum("kp,kp->p", direction, gradient) / (bend + 1e-300)
         explained = np.stack([part[3] for part in parts]) + length * (2 * slopes - length * bends)
-        left, counts = np.maximum(self.squares - explained, 0) + (diagonals.T @ variance if belief else 0), self.counts
+        left, counts = np.maximum(self.squares - explained, 0), self.counts
         if self.tied:
             left, counts = (left * self.measured).sum(0), counts.sum(0)
         noise = (left + self.floor) / (counts + 4) + 0 * noise
-        return Step(value, Structure(pattern, loadings + length * direction, noise), pooled, variance)
+        return Step(value, Structure(pattern, loadings + length * direction, noise), pooled)
 
     def _step(self, structure: Structure) -> tuple[float, Structure]:
         """The log likelihood of a structure, and the structure after one parameter-expanded EM step."""
-        value, moved, gram, _ = self.improve(structure)
+        value, moved, gram = self.improve(structure)
         inside, rows = structure.nested(), structure.pattern @ self.dof
         expansion = gram / rows[:, None] * inside / (1 + inside.T)
         np.fill_diagonal(expansion, np.sqrt(gram.diagonal() / rows))
