@@ -12,6 +12,7 @@ import bifax
 from benchmarks import common, tables, trials
 from bifax.likelihoods import Censored, Counts, Gaussian, Ordinal, Rank, StudentT
 from bifax.models.likelihoods import Likelihood
+from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.verdict import judge
 
 LIKELIHOODS = {"gaussian": StudentT, "heavy": StudentT, "bad_rows": StudentT, "skewed": Rank}
@@ -37,14 +38,11 @@ def pairs(covariances: np.ndarray) -> np.ndarray:
 
 
 def coverage(idata: object, truth: np.ndarray) -> float:
-    shared, own, noise = (
-        idata.posterior[name].values[:, ::2] for name in ("shared_loadings", "specific_loadings", "noise_variance")
-    )
-    inside = []
+    fit, inside = Fit(idata), []
     for s, true in enumerate(truth):
-        loadings = np.concatenate([shared, own[:, :, s]], -1)
-        draws = pairs(loadings @ loadings.mT + noise[:, :, s, None] * np.eye(len(true)))
-        lower, upper = np.quantile(draws, [0.025, 0.975], (0, 1))
+        loadings = fit.joined(s, chosen := fit.spaced(1000))
+        draws = pairs(loadings @ loadings.mT + fit.noise[chosen, s, None] * np.eye(len(true)))
+        lower, upper = np.quantile(draws, [0.025, 0.975], 0)
         inside.append((lower <= pairs(true)) & (pairs(true) <= upper))
     return float(np.mean(inside))
 
@@ -131,7 +129,6 @@ def real(name: str) -> dict:
     (data, likelihood, table), began = recorded(name), time.perf_counter()
     idata = bifax.fit(bifax.BMSFA(likelihood=likelihood), data, progress=False)
     seconds, (shared, own), (verdict, r_hat, _) = time.perf_counter() - began, common.counts(idata), judge(idata)
-    bifax.save(idata, common.RUNS / f"{name}.nc")
     note = against_polychoric(idata, table) if name == "bfi" else ""
     note = against_design(idata, data, table) if name == "rnamix" else note
     return {"row": [shared, sum(own), "yes" if verdict.converged else "no", r_hat, f"{seconds:.0f}", note]}

@@ -40,7 +40,9 @@ def ovarian(case: int) -> dict:
 def large(rival: bool) -> dict:
     """Sparse factors, whose deviations vary between the studies from 0.3 to 1.5."""
     rng = np.random.default_rng(0)
-    loadings = 0.4 * sparse_loadings(rng, VARIABLES, FACTORS, zeros=0.8).T * rng.uniform(0.3, 1.5, (STUDIES, FACTORS, 1))
+    loadings = (
+        0.4 * sparse_loadings(rng, VARIABLES, FACTORS, zeros=0.8).T * rng.uniform(0.3, 1.5, (STUDIES, FACTORS, 1))
+    )
     noise = rng.uniform(0.3, 1.0, (STUDIES, VARIABLES))
     data = bifax.Studies.from_arrays(
         [
@@ -56,7 +58,10 @@ def large(rival: bool) -> dict:
         def covariance(s: int) -> np.ndarray:
             return bifax.covariance(idata, data.names[s]).to_numpy()
 
-    gigabytes, truths = common.peak_gigabytes(), (own.T @ own + np.diag(v) for own, v in zip(loadings, noise, strict=True))
+    gigabytes, truths = (
+        common.peak_gigabytes(),
+        (own.T @ own + np.diag(v) for own, v in zip(loadings, noise, strict=True)),
+    )
     errors = [np.linalg.norm(covariance(s) - true) / np.linalg.norm(true) for s, true in enumerate(truths)]
     return {"seconds": seconds, "gigabytes": gigabytes, "error": float(np.mean(errors))}
 
@@ -64,7 +69,10 @@ def large(rival: bool) -> dict:
 def reference(replicate: int, method: str) -> dict:
     data, run = common.reference("bmsfa", replicate)
     idata = bifax.fit(bifax.BMSFA(), data, method=method, progress=False)
-    return {"error": common.covariance_error(common.covariances(idata), run["true_sigma"]), "counts": common.counts(idata)}
+    return {
+        "error": common.covariance_error(common.covariances(idata), run["true_sigma"]),
+        "counts": common.counts(idata),
+    }
 
 
 def coverage(name: str, seed: int) -> dict:
@@ -72,10 +80,7 @@ def coverage(name: str, seed: int) -> dict:
     rows, truth = trials.latent(seed, *[(1450,), 30, 3, (0,)] * (name == "StackFA"))
     rows, truth = (trials.split(rows[0], 4, seed), np.repeat(truth, 4, 0)) if name == "StackFA" else (rows, truth)
     idata = bifax.fit(getattr(bifax, name)(), bifax.Studies.from_arrays(rows), method="vi", progress=False)
-    draws = likelihoods.pairs(bifax.covariance_draws(idata, entries="all").values)
-    lower, upper = np.quantile(draws, [0.025, 0.975], (0, 1))
-    true = likelihoods.pairs(truth)
-    return {"coverage": float(((lower <= true) & (true <= upper)).mean()), "passed": bifax.verdict(idata).converged}
+    return {"coverage": likelihoods.coverage(idata, truth), "passed": bifax.verdict(idata).converged}
 
 
 def main() -> None:

@@ -1,10 +1,10 @@
 from . import likelihoods as likelihoods
 from . import plot as plot
 from . import priors as priors
-from .data.files import read as read
 from .data.preprocess import filter_variation as filter_variation
 from .data.preprocess import log_transform as log_transform
 from .data.quality import check as check
+from .data.reading.files import read as read
 from .data.scenarios import simulate as simulate
 from .data.studies import Studies as Studies
 from .errors import BifaxWarning as BifaxWarning

@@ -21,7 +21,7 @@ READ_OPTIONS = (
     "encoding",
     "delimiter",
     "decimal",
-    "sheet",
+    "samples",
     "exposure",
     "weights",
 )
@@ -55,10 +55,13 @@ def _model_name(text: str) -> str:
 
 
 def _parser() -> argparse.ArgumentParser:
-    common = _Parser(add_help=False)
-    data = common.add_argument_group("data")
+    reading = _Parser(add_help=False)
+    data = reading.add_argument_group("data")
     data.add_argument(
-        "files", nargs="+", metavar="FILE", help="CSV, TSV, gzipped, xlsx, Parquet or h5ad: one file, or one per study"
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="CSV, TSV, xlsx, Parquet, h5ad, SPSS, Stata, SAS or a GEO series matrix: one file, or one per study",
     )
     data.add_argument("--study", metavar="COLUMN", help="the column of study labels, when there is one file")
     data.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns to regress out")
@@ -68,9 +71,18 @@ def _parser() -> argparse.ArgumentParser:
     data.add_argument("--variables-in", choices=["columns", "rows"], help="'rows' for expression matrices")
     for name in ("encoding", "delimiter", "decimal"):
         data.add_argument(f"--{name}", help=f"the {name} of a text file (default: detected)")
-    data.add_argument("--sheet", help="the sheet of a workbook")
+    data.add_argument("--sheet", action="append", help="the sheet of a workbook; repeat it for one sheet per study")
+    data.add_argument("--samples", metavar="FILE", help="a sample sheet, with the study and covariates of each sample")
+    data.add_argument(
+        "--missing",
+        nargs="+",
+        action="extend",
+        metavar="[VARIABLE=]CODE",
+        help="codes that stand for a missing value, in all variables or in one",
+    )
     data.add_argument("--exposure", metavar="COLUMN", help="what each row's counts are proportional to")
     data.add_argument("--weights", metavar="COLUMN", help="the column of survey weights")
+    common = _Parser(add_help=False, parents=[reading])
     records = common.add_argument_group("likelihood")
     records.add_argument(
         "--likelihood",
@@ -113,6 +125,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"bifax {bifax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     models: dict[str, Any] = {"type": _model_name, "choices": list(bifax.MODELS)}
+    commands.add_parser("check", parents=[reading], help="print what was read and what was found, with no fit")
     fit = commands.add_parser("fit", parents=[common], help="fit one model; write the fit, its tables and a report")
     fit.add_argument("--model", default="bmsfa", help="default bmsfa", **models)
     fit.add_argument("--out", required=True, metavar="DIR", help=f"the folder for {', '.join(OUTPUTS)}")
@@ -133,8 +146,37 @@ def _pick(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
 
 
+def _studies(arguments: argparse.Namespace) -> "bifax.Studies":
+    options, general, named = _pick(arguments, READ_OPTIONS), list[str](), dict[str, list[str]]()
+    for given in arguments.missing or ():
+        variable, _, code = given.rpartition("=")
+        (named.setdefault(variable, []) if variable else general).append(code)
+    if general and named:
+        raise InputError("--missing takes codes for all variables, or VARIABLE=CODE, but not both.")
+    if arguments.sheet:
+        options["sheet"] = arguments.sheet if len(arguments.sheet) > 1 else arguments.sheet[0]
+    return bifax.read(
+        arguments.files, arguments.study, arguments.covariates, missing=named or general or None, **options
+    )
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    from bifax.data.quality import overview
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BifaxWarning)
+        try:
+            data = _studies(arguments)
+        finally:
+            for message in dict.fromkeys(str(one.message) for one in caught if "bifax.check" not in str(one.message)):
+                print(f"While reading: {message}")
+    text, fits = overview(data)
+    print(text)
+    return 0 if fits else 1
+
+
 def _read(arguments: argparse.Namespace) -> "bifax.Studies":
-    data = bifax.read(arguments.files, arguments.study, arguments.covariates, **_pick(arguments, READ_OPTIONS))
+    data = _studies(arguments)
     if arguments.cache:
         try:
             bifax.enable_compilation_cache()
@@ -159,7 +201,9 @@ def _fit(arguments: argparse.Namespace) -> int:
     out = writable_folder(arguments.out)
     for name in (*OUTPUTS, *EXTRAS):
         if (out / name).is_dir() or any(
-            os.path.realpath(file) == os.path.realpath(out / name) for file in arguments.files
+            os.path.realpath(file) == os.path.realpath(out / name)
+            for file in [*arguments.files, arguments.samples]
+            if file
         ):
             raise InputError(f"Cannot write {str(out / name)!r}: it is a folder, or the input itself.")
     kind = getattr(bifax, bifax.MODELS[arguments.model])
@@ -232,7 +276,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", BifaxWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"bifax: warning: {message}", file=sys.stderr)
         try:
-            return _fit(arguments) if arguments.command == "fit" else _compare(arguments)
+            return {"check": _check, "fit": _fit, "compare": _compare}[arguments.command](arguments)
         except (InputError, SamplingError, ImportError, OSError, MemoryError) as error:
             print(f"bifax: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
             return 1

@@ -1,20 +1,18 @@
 """Sort the columns of a table into study labels, row names, covariates and variables, and check them."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from bifax.data.batches import batches
+from bifax.data.codes import without_codes
 from bifax.data.covariates import is_numeric
-from bifax.errors import DataWarning, InputError, listing, plural, warn
-
-IDENTIFIER = re.compile(
-    r"(?i:(.*[ _.-])?id|(sample|subject|patient|participant|respondent|person|row|case|record|obs)"
-    r"[ _.-]?(id|no|nr|number|names?)?|index|identifier|barcode|seqn|unnamed: \d+)|.*[a-z](ID|Id)"
-)
+from bifax.data.labels import tidy, tidy_column
+from bifax.data.numerals import MISSING, is_numeral
+from bifax.errors import InputError, listing, plural
 
 #: Booleans, as Python, R and spreadsheets write them.
 TRUTHS = {"false": 0.0, "true": 1.0}
@@ -22,14 +20,21 @@ TRUTHS = {"false": 0.0, "true": 1.0}
 
 def as_names(names: Iterable[Any] | str | None) -> list[str]:
     """Accept one name, several, or none."""
-    return [] if names is None else [names] if isinstance(names, str) else [str(name) for name in names]
+    return [] if names is None else [tidy(name) for name in ([names] if isinstance(names, str) else names)]
 
 
-def check_unique(names: Sequence[str], what: str) -> None:
+def tidily_named(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with tidy column names. It shares the original's numbers."""
+    frame = frame.copy(deep=False)
+    frame.columns = pd.Index(as_names(frame.columns), dtype=object)
+    return frame
+
+
+def check_unique(names: Sequence[str], what: str, advice: str = "Rename them.") -> None:
     """Refuse repeated names."""
     index = pd.Index(names)
     if index.has_duplicates:
-        raise InputError(f"Duplicate {what}: {listing(index[index.duplicated()].unique())}. Rename them.")
+        raise InputError(f"Duplicate {what}: {listing(index[index.duplicated()].unique())}. {advice}")
 
 
 def check_present(frame: pd.DataFrame, names: Sequence[str], role: str) -> None:
@@ -38,42 +43,9 @@ def check_present(frame: pd.DataFrame, names: Sequence[str], role: str) -> None:
         raise InputError(f"There is no {role} column {listing(absent)}. Columns: {listing(frame.columns, 8)}.")
 
 
-def looks_like_identifier(name: str, column: pd.Series, labels: pd.Series) -> bool:
-    """Whether a column names rows: by its header, by distinct text, or by counting the rows."""
-    if column.dtype.kind == "f" and (column.to_numpy(float, na_value=0.0) % 1).any():
-        return False
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        return False
-    if not name or IDENTIFIER.fullmatch(name):
-        return True
-    if len(column) < 3 or column.isna().any() or pd.MultiIndex.from_arrays([labels, column]).has_duplicates:
-        return False
-    if not is_numeric(column):
-        return bool(pd.to_numeric(column.astype(object), errors="coerce").isna().all())
-    steps = column.groupby(labels.to_numpy()).diff().dropna()
-    return len(column) >= 10 and bool(np.ptp(column.to_numpy(float)) == len(column) - 1 or (steps == 1).all())
-
-
-def find_identifiers(frame: pd.DataFrame, names: Sequence[str], labels: pd.Series) -> list[str]:
-    """Find the identifier columns among `names`, and tell the user that they will not be fitted."""
-    kinds = frame.dtypes[list(names)].map(lambda dtype: getattr(dtype, "kind", "O"))
-    floats = kinds.index[kinds == "f"]
-    # One row clears almost every real variable, which keeps wide tables fast.
-    fractional = set(floats[frame.iloc[:1][floats].to_numpy(float, na_value=0.0)[0] % 1 > 0])
-    with np.errstate(invalid="ignore"):
-        found = [n for n in names if n not in fractional and looks_like_identifier(n, frame[n], labels)]
-    if named := [name for name in found if name]:
-        warn(
-            f"{plural('Column', named, 'looks')} like an identifier. Such a column names the rows and is not fitted. "
-            "Confirm with row_names=, or list it in variables= to fit it.",
-            DataWarning,
-        )
-    return found
-
-
 def study_labels(column: pd.Series) -> pd.Series:
     """Return the study of each row as text."""
-    text = column.astype(str).str.strip()
+    text = tidy_column(column.astype(str))
     absent = (column.isna() | (text == "")).to_numpy()
     if absent.any():
         raise InputError(f"{plural('Row', column.index[absent], 'has')} no study in column {column.name!r}.")
@@ -113,41 +85,58 @@ def row_numbers(role: str, column: pd.Series, labels: pd.Series) -> Float[np.nda
     return numbers
 
 
-def numeric_values(frame: pd.DataFrame, labels: pd.Series) -> Float[np.ndarray, "row variable"]:
-    """Return the variables as floats, with NaN for a missing value."""
-    converted = {}
-    for name, dtype in frame.dtypes.items():
-        if getattr(dtype, "kind", "O") in "fiub":
-            continue
-        column = frame[name]
-        numbers = pd.to_numeric(column.astype(str).where(column.notna()), errors="coerce")
-        if (bad := numbers.isna() & column.notna()).any():
-            advice = "which is not a number. Correct it, make the column a covariate, or list the variables."
-            raise _refuse(name, column, labels, bad, advice, "Variable")
-        converted[name] = numbers.to_numpy(float, na_value=np.nan)
-    if converted:
-        frame = frame.copy()
-        for name, numbers in converted.items():
-            frame[name] = numbers
-    values = frame.to_numpy(float, na_value=np.nan, copy=True)
-    if (infinite := np.isinf(values)).any():
-        at = int(np.argmax(infinite.any(0)))
-        name = frame.columns[at]
-        raise _refuse(name, frame[name], labels, infinite[:, at], "which is not finite.", "Variable")
-    return values
+def _as_numbers(name: str, column: pd.Series, labels: pd.Series) -> Float[np.ndarray, " row"]:
+    """Convert a column that pandas holds as text."""
+    text = column.astype(str).str.strip()
+    numbers = pd.to_numeric(text.where(column.notna()), errors="coerce")
+    if (bad := numbers.isna() & column.notna() & ~text.isin(MISSING)).any():
+        advice = "Correct it, declare it with missing=, make the column a covariate, or list the variables."
+        _refuse_numerals(name, column, labels, bad, "Variable")
+        raise _refuse(name, column, labels, bad, f"which is not a number. {advice}", "Variable")
+    return numbers.to_numpy(float, na_value=np.nan)
 
 
-def checked_covariates(frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
+def _refuse_numerals(name: str, column: pd.Series, labels: pd.Series, text: pd.Series, role: str) -> None:
+    if all(is_numeral(str(cell).strip()) for cell in column[text.to_numpy()].unique()):
+        advice = "which has a thousands mark or a decimal comma. Convert it, or give the file to bifax.read."
+        raise _refuse(name, column, labels, text, advice, role)
+
+
+def numeric_values(
+    frame: pd.DataFrame, names: list[str], labels: pd.Series, codes: Mapping[str, set[float | str]]
+) -> tuple[Float[np.ndarray, "row variable"], dict[str, tuple[str, ...]]]:
+    """The variables as floats, with NaN for a missing value, and the labels of those that are ordered categories."""
+    values, categories = np.empty((len(frame), len(names)), order="F"), dict[str, tuple[str, ...]]()
+    for part in batches(len(names), len(frame)):  # a large table is never copied whole
+        block = frame[names[part]]
+        if codes.keys() & set(names[part]):
+            block = pd.DataFrame({n: without_codes(one, codes.get(n, set())).array for n, one in block.items()})
+        block, found = coded(block.set_axis(frame.index))
+        text = [name for name, dtype in block.dtypes.items() if getattr(dtype, "kind", "O") not in "fiub"]
+        for name in text:
+            block[name] = _as_numbers(name, block[name], labels)
+        values[:, part], categories = block.to_numpy(float, na_value=np.nan), categories | found
+        if (infinite := np.isinf(values[:, part])).any():
+            name = block.columns[at := int(np.argmax(infinite.any(0)))]
+            raise _refuse(name, block[name], labels, infinite[:, at], "which is not finite.", "Variable")
+    return values, categories
+
+
+def checked_covariates(frame: pd.DataFrame, labels: pd.Series, codes: Mapping[str, set[float | str]]) -> pd.DataFrame:
     """Refuse covariates that are missing, infinite, or numbers mixed with stray text."""
     frame = frame.infer_objects()
-    for name, column in frame.items():
+    for name in frame.columns:
+        frame[name] = column = tidy_column(frame[name])
         bad = ~np.isfinite(column.to_numpy(float, na_value=np.nan)) if is_numeric(column) else column.isna()
+        bad |= without_codes(column, codes.get(name, set())).isna().to_numpy()
         if bad.any():
             raise _refuse(name, column, labels, bad, "but covariates must be complete and finite.", "Covariate")
         if column.dtype.kind in "Mm":
             raise InputError(f"Covariate {name!r} holds dates or times. Convert it to numbers or categories.")
         if pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype):
             text = pd.to_numeric(column.astype(object), errors="coerce").isna()
+            if column[text].nunique() > 10:
+                _refuse_numerals(name, column, labels, text, "Covariate")
             if 0 < text.mean() < 0.5 and column[~text].nunique() > 10:
                 raise _refuse(name, column, labels, text, "but its other values are numbers.", "Covariate")
     return frame

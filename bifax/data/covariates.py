@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from bifax.data.labels import tidy
 from bifax.errors import InputError, listing, plural
 
 #: Each covariate's levels, the first being the baseline. None marks a numeric covariate.
@@ -24,9 +25,9 @@ def learn_encoding(covariates: pd.DataFrame) -> Encoding:
         if is_numeric(column):
             encoding[name] = None
         elif isinstance(column.dtype, pd.CategoricalDtype):
-            encoding[name] = [str(level) for level in column.cat.remove_unused_categories().cat.categories]
+            encoding[name] = list(dict.fromkeys(map(tidy, column.cat.remove_unused_categories().cat.categories)))
         else:
-            encoding[name] = sorted(column.dropna().astype(str).unique())
+            encoding[name] = sorted({tidy(level) for level in column.dropna().astype(str).unique()})
     return encoding
 
 
@@ -43,15 +44,15 @@ def encode(covariates: pd.DataFrame, encoding: Encoding) -> Float[np.ndarray, "r
     """Build the design columns of these rows."""
     columns = [np.empty((len(covariates), 0))]
     for name, levels in encoding.items():
-        if name not in covariates:
+        if tidy(name) not in covariates:
             raise InputError(f"The fit used the covariate {name!r}, which these rows lack.")
-        column = covariates[name]
+        column = covariates[tidy(name)]
         if levels is None:
             if not is_numeric(column):
                 raise InputError(f"Covariate {name!r} was numeric in the fit, but holds categories here.")
             columns.append(column.to_numpy(float)[:, None])
             continue
-        text = column.astype(str).to_numpy(object)
+        text, levels = column.astype(str).to_numpy(object), [tidy(level) for level in levels]
         if unseen := sorted(set(text) - set(levels)):
             raise InputError(
                 f"Covariate {name!r} has the {plural('level', unseen)}; the fit knows only {listing(levels)}."

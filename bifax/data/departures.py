@@ -47,10 +47,11 @@ def _outlying_rows(data: Studies, rows: Float[np.ndarray, "row variable"]) -> li
         own = np.nan_to_num(rows[members])
         lengths = np.einsum("rp,rp->r", own, own)
         usual = own[lengths <= np.quantile(lengths, 1 - TRIMMED, method="higher")]
-        weights = principal_axes(usual, len(usual))[0] / len(usual)
-        limit = weights.sum() + 2 * np.linalg.norm(weights) * np.sqrt(x) + 2 * weights[0] * x
+        gram = (usual @ usual.T if len(usual) < usual.shape[1] else usual.T @ usual) / len(usual)
+        largest = principal_axes(usual, 1)[0][0] / len(usual)
+        limit = gram.trace() + 2 * np.linalg.norm(gram) * np.sqrt(x) + 2 * largest * x
         for i in np.flatnonzero(lengths > limit):
-            ratio = np.sqrt(lengths[i] / max(weights.sum(), 1e-300))
+            ratio = np.sqrt(lengths[i] / max(gram.trace(), 1e-300))
             detail = f"{ratio:.3g} times as far from the mean as usual"
             found.append((-ratio, Finding(OUTLYING, detail, advice, name, row=data.rows[members[i]])))
     return [finding for _, finding in sorted(found, key=lambda pair: pair[0])]

@@ -40,7 +40,7 @@ def as_table(findings: Sequence[Finding]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["study", "variable", "row", "finding", "advice"], dtype=object)
 
 
-def as_message(findings: Sequence[Finding], examples: int = 3) -> str:
+def as_lines(findings: Sequence[Finding], examples: int) -> list[str]:
     """A line for each kind of finding, with its first few cases and the remedy."""
     lines = []
     for kind, advice in dict.fromkeys((one.kind, one.advice) for one in findings):
@@ -48,4 +48,10 @@ def as_message(findings: Sequence[Finding], examples: int = 3) -> str:
         shown = "; ".join(f"{one.place} ({one.detail})" for one in cases[:examples])
         more = f"; and {len(cases) - examples:,} more" if len(cases) > examples else ""
         lines.append(f"- {kind}: {shown}{more}. {advice}")
-    return "\n".join(["Check the data before you rely on a fit. bifax.check(data) lists every finding.", *lines])
+    return lines
+
+
+def as_message(findings: Sequence[Finding], examples: int = 3) -> str:
+    """The text of a warning."""
+    opening = "Check the data before you rely on a fit. bifax.check(data) lists every finding."
+    return "\n".join([opening, *as_lines(findings, examples)])

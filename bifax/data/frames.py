@@ -8,7 +8,10 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from bifax.data import columns
+from bifax.data.codes import Missing, declared
 from bifax.data.covariates import Encoding, learn_encoding
+from bifax.data.identifiers import find_identifiers
+from bifax.data.labels import tidy
 from bifax.data.moments import Moments
 from bifax.errors import InputError, plural
 
@@ -49,37 +52,47 @@ def split_frame(
     row_names: str | None = None,
     exposure: str | None = None,
     weights: str | None = None,
+    missing: Missing = None,
 ) -> Contents:
     """Give each column its role, and check it. The arguments are those of `Studies.from_frame`."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
     if not len(frame):
         raise InputError("The table has no rows.")
-    frame = frame.set_axis([str(name).strip() for name in frame.columns], axis=1)
+    frame = columns.tidily_named(frame)
     columns.check_unique(list(frame.columns), "column names")
-    study, adjusted, chosen = str(study), columns.as_names(covariates), columns.as_names(variables)
+    study, adjusted, chosen = tidy(study), columns.as_names(covariates), columns.as_names(variables)
     identifiers = columns.as_names(row_names)
     roles = {"study": [study], "covariate": adjusted, "variable": chosen, "row name": identifiers}
-    numbers = {role: str(name) for role, name in (("exposure", exposure), ("weights", weights)) if name is not None}
+    numbers = {role: tidy(name) for role, name in (("exposure", exposure), ("weights", weights)) if name is not None}
     roles |= {role: [name] for role, name in numbers.items()}
     for role, names in roles.items():
         columns.check_present(frame, names, role)
     used = [name for names in roles.values() for name in names]
     if len(set(used)) < len(used):
         raise InputError(f"{plural('Column', sorted({n for n in used if used.count(n) > 1}), 'is')} given two roles.")
+    codes = declared(missing, ())
+    columns.check_present(frame, list(codes), "missing-value")
     labels = columns.study_labels(frame[study])
     if variables is None:
         others = [name for name in frame.columns if name not in used]
-        found = columns.find_identifiers(frame, others, labels)
+        found = find_identifiers(frame, [name for name in others if name not in codes], labels)
         identifiers, chosen = identifiers + found, [name for name in others if name not in found]
     if not chosen:
         raise InputError("The table has no variables to fit.")
     if identifiers:
-        frame = frame.set_axis(pd.Index(frame[identifiers[0]]).rename(identifiers[0] or None))
-    codes, studies = pd.factorize(labels)
-    extra = columns.checked_covariates(frame[adjusted], labels)
-    variable_columns, categories = columns.coded(frame[chosen])
-    values = columns.numeric_values(variable_columns, labels)
+        keys = frame[identifiers[0]]
+        whole = keys.dtype.kind == "f" and bool(
+            ((keys % 1 == 0) & (keys.abs() < 2**53)).to_numpy(bool, na_value=False).all()
+        )
+        frame.index = pd.Index(keys.astype(np.int64) if whole else keys).rename(identifiers[0] or None)
+    if idle := codes.keys() - {*chosen, *adjusted}:
+        raise InputError(
+            f"missing names the {plural('column', sorted(idle))}, but takes only variables and covariates."
+        )
+    positions, studies = pd.factorize(labels)
+    extra = columns.checked_covariates(frame[adjusted], labels, codes)
+    values, categories = columns.numeric_values(frame, chosen, labels, declared(missing, chosen))
     by_row = {role: columns.row_numbers(role, frame[name], labels) for role, name in numbers.items()}
-    fields = tuple(studies), tuple(chosen), values, codes, frame.index, extra, learn_encoding(extra), study
+    fields = tuple(studies), tuple(chosen), values, positions, frame.index, extra, learn_encoding(extra), study
     return Contents(*fields, (), by_row.get("exposure"), by_row.get("weights"), numbers, categories)

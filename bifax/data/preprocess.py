@@ -8,16 +8,20 @@ import pandas as pd
 from bifax.data.studies import Studies
 from bifax.errors import InputError, check_between
 
+#: pandas reads a zero in a SAS transport file as the least number of that format, 5.4e-79.
+SAS_ZERO = 16.0**-65
+
 
 def log_transform(data: Studies, offset: float = 0.0) -> Studies:
     """Replace each value y by log(y + offset). Missing values stay missing."""
     data.require_rows("log_transform")
-    shifted = data.values + check_between("offset", offset, -np.inf)
+    values = np.where(np.isclose(data.values, SAS_ZERO, 0.1, 0), 0.0, data.values)
+    shifted = values + check_between("offset", offset, -np.inf)
     if (shifted <= 0).any():
         row, column = np.argwhere(shifted <= 0)[0]
         raise InputError(
             f"Variable {data.variables[column]!r} in study {data.names[data.labels[row]]!r} holds "
-            f"{data.values[row, column]:g}, so its logarithm needs an offset above {0 - np.nanmin(data.values):g}."
+            f"{values[row, column]:g}, so its logarithm needs an offset above {0 - np.nanmin(values):g}."
         )
     return replace(data, values=np.log(shifted))
 

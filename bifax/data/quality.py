@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from bifax.data.advice import likelihoods_for
 from bifax.data.departures import HEAVY, OUTLYING, SKEW, TIES, find_departures
-from bifax.data.findings import Finding, as_table
+from bifax.data.findings import Finding, as_lines, as_table
 from bifax.data.prepare import Prepared
 from bifax.data.screening import screen
 from bifax.data.studies import Studies
-from bifax.errors import InputError
+from bifax.errors import InputError, listing
 
 #: What the records of these likelihoods are, for a variable that shows no other departure.
 DISCRETE = {
@@ -29,7 +30,7 @@ def _advised(finding: Finding, likelihoods: Mapping[str, str]) -> Finding:
 
 def _with_advice(data: Studies) -> list[Finding]:
     departures, likelihoods = find_departures(data), likelihoods_for(data)
-    found = [_advised(finding, likelihoods) for finding in departures]
+    found = data.possible_codes() + [_advised(finding, likelihoods) for finding in departures]
     told = {finding.variable for finding in departures if finding.kind in (TIES, SKEW, HEAVY)}
     for variable, name in likelihoods.items():
         if name in DISCRETE and variable not in told:
@@ -60,13 +61,31 @@ def findings_for(data: Studies, working: Studies, prepared: Prepared) -> list[Fi
     return [one for one in found if not (one.kind == OUTLYING and latent >= set(working.variables))]
 
 
+def overview(data: Studies) -> tuple[str, bool]:
+    """What was read and what was found, in words, and whether the data can be fitted."""
+    gaps = np.bincount(data.labels, np.isnan(data.values).sum(1), len(data.names)).astype(int)
+    studies = pd.DataFrame({"study": data.names, "rows": data.sizes, "missing values": gaps})
+    covariates = [
+        f"{name!r} ({'a number' if levels is None else listing(levels)})" for name, levels in data.encoding.items()
+    ]
+    lines = [f"Read {data.sizes.sum():,} rows of {len(data.variables):,} variables.", studies.to_string(index=False)]
+    lines += [f"Variables: {listing(data.variables, 20)}", f"Covariates: {', '.join(covariates) or 'none'}"]
+    lines += [f"Row names: {listing(map(data.row_name, range(len(data.rows))), 3)}"]
+    try:
+        found = as_lines(find_all(data), 10)
+    except InputError as error:
+        return "\n".join([*lines, f"These data cannot be fitted. {error}"]), False
+    return "\n".join([*lines, "Findings:" if found else "Nothing was found that would mislead a fit.", *found]), True
+
+
 def check(data: Studies) -> pd.DataFrame:
     """Look for what would mislead a fit. `fit` does this too, and warns of the worst findings.
 
-    It finds outlying rows, heavy tails, strong skew, piles of ties at a limit, variables that are sums or means of
-    others, and studies on very different scales. It also lists the rows and variables that a fit sets aside. For
-    each variable that is not Gaussian, the advice names the likelihood that suits it, and `likelihoods.advised` gives
-    those as an argument. Without rows, as from covariances, it can find only sums, constants and scales.
+    It finds undeclared missing-value codes, outlying rows, heavy tails, strong skew, piles of ties at a limit,
+    variables that are sums or means of others, and studies on very different scales. It also lists the rows and
+    variables that a fit sets aside. For each variable that is not Gaussian, the advice names the likelihood that suits
+    it, and `likelihoods.advised` gives those as an argument. Without rows, as from covariances, it can find only sums,
+    constants and scales.
 
     Returns:
         A row for each finding, with its `study`, `variable` and `row`, the `finding` in words, and `advice`. A place

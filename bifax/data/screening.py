@@ -69,7 +69,7 @@ def _without_empty_rows(data: Studies) -> tuple[Studies, list[Finding]]:
     return replace(data, **left, encoding=encoding), findings
 
 
-def _relation_finding(relation: Relation) -> Finding:
+def relation_finding(relation: Relation) -> Finding:
     if relation.exact:
         advice = "Such a variable adds nothing and has no noise of its own, so it is set aside."
         return Finding("Exact sum of other variables", f"it is {relation}", advice, None, relation.variable)
@@ -105,7 +105,7 @@ def _screen(data: Studies, tied: frozenset[str]) -> Screened:
     free = ~np.isin(data.variables, derived)
     data, empty = _without_empty_rows(_with_variables(data, free))
     checks.check_sizes(data, record["variables"])
-    return Screened(data, measured[:, free], [*map(_relation_finding, relations), *findings, *empty], record)
+    return Screened(data, measured[:, free], [*map(relation_finding, relations), *findings, *empty], record)
 
 
 def unscreened(data: Studies) -> Studies:

@@ -1,5 +1,6 @@
 """Bring arrays, AnnData objects and covariance matrices into the forms that `Studies` is built from."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,9 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bifax.data.columns import as_names, check_present, check_unique
+from bifax.data.columns import as_names, check_present, check_unique, tidily_named
+from bifax.data.labels import tidy
 from bifax.data.moments import Moments
+from bifax.data.pairing import paired
 from bifax.errors import InputError, check_count, listing, plural
+
+COVARIANCE_ADVICE = (
+    "It looks like a correlation or covariance matrix, and not like rows of data. Give such matrices, with each "
+    "study's number of rows, to Studies.from_covariances."
+)
 
 
 def by_study(items: Any, what: str, names: Sequence[str] | None = None) -> dict[str, Any]:
@@ -17,7 +25,7 @@ def by_study(items: Any, what: str, names: Sequence[str] | None = None) -> dict[
     if isinstance(items, pd.Series):
         items = items.to_dict()
     if isinstance(items, Mapping):
-        keys, values = [str(key).strip() for key in items], list(items.values())
+        keys, values = as_names(items), list(items.values())
     elif isinstance(items, list | tuple | np.ndarray):
         values = list(items)
         keys = list(names) if names and len(names) == len(values) else numbered("study", len(values))
@@ -38,8 +46,7 @@ def numbered(prefix: str, count: int) -> list[str]:
 
 def _as_frame(table: Any, study: str, names: Sequence[str], prefix: str) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame | pd.Series):
-        frame = pd.DataFrame(table)
-        frame = frame.set_axis([str(name).strip() for name in frame.columns], axis=1)
+        frame = tidily_named(pd.DataFrame(table))
         check_unique(list(frame.columns), f"column names in study {study!r}")
         return frame
     try:
@@ -70,14 +77,21 @@ def stack_tables(studies: Any, covariates: Any, variables: Any) -> tuple[pd.Data
         raise InputError(f"The studies differ in their numbers of columns ({widths}). Name them in DataFrames.")
     if empty := [name for name, frame in frames.items() if not len(frame)]:
         raise InputError(f"{plural('Study', empty, 'has')} no rows.")
+    if square := [
+        name
+        for name, one in frames.items()
+        if one.shape[1] > 1
+        and [*map(str, one.index)] == [*one.columns]
+        and not pd.api.types.is_numeric_dtype(one.index)
+    ]:
+        raise InputError(f"The rows of {plural('study', square)} are named as the columns are. {COVARIANCE_ADVICE}")
     adjusted: dict[str, None] = {}
     for name, table in ({} if covariates is None else by_study(covariates, "covariates", list(frames))).items():
         extra, own = _as_frame(table, name, (), "x"), frames[name]
+        if isinstance(tables[name], pd.DataFrame) and isinstance(table, pd.DataFrame | pd.Series):
+            extra = extra.iloc[paired(own.index, extra.index, f"the covariates of study {name!r}")]
         if len(extra) != len(own):
             raise InputError(f"Study {name!r} has {len(own)} rows, but {len(extra)} rows of covariates.")
-        labelled = isinstance(tables[name], pd.DataFrame) and isinstance(table, pd.DataFrame | pd.Series)
-        if labelled and extra.index.is_unique and set(extra.index) == set(own.index):
-            extra = extra.loc[own.index]
         frames[name] = pd.concat([own, extra.set_axis(own.index)], axis=1)
         check_unique(list(frames[name].columns), "names among variables and covariates")
         adjusted.update(dict.fromkeys(extra.columns))
@@ -85,8 +99,9 @@ def stack_tables(studies: Any, covariates: Any, variables: Any) -> tuple[pd.Data
     if frame.index.nlevels == 2:
         frame = frame.rename_axis(["study", "row"])
     study = _free_name(frame.columns)
-    labels = pd.DataFrame({study: frame.index.get_level_values(0)}, index=frame.index)
-    return pd.concat([labels, frame], axis=1), study, list(adjusted)
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        frame.insert(0, study, frame.index.get_level_values(0))
+    return frame, study, list(adjusted)
 
 
 def with_row_numbers(frame: pd.DataFrame, study: str, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -97,13 +112,13 @@ def with_row_numbers(frame: pd.DataFrame, study: str, given: dict[str, Any]) -> 
             continue
         parts = by_study(numbers, role, list(sizes.index))
         for name, size in sizes.items():
+            if isinstance(part := parts[name], pd.Series):
+                own = frame.index[frame[study] == name].get_level_values(-1)
+                parts[name] = part.iloc[paired(own, part.index, f"the {role} of study {name!r}")]
             if np.shape(parts[name]) != (size,):
                 raise InputError(
                     f"Study {name!r} has {size} rows, but its {role} has the shape {np.shape(parts[name])}."
                 )
-            own = frame.index[frame[study] == name].get_level_values(-1)
-            if isinstance(part := parts[name], pd.Series) and part.index.is_unique and set(part.index) == set(own):
-                parts[name] = part.loc[own]
         roles[role] = _free_name(frame.columns, role)
         frame = frame.assign(**{roles[role]: np.concatenate([parts[name] for name in sizes.index])})
     return frame, roles
@@ -137,7 +152,7 @@ def anndata_table(
         raise InputError("Name the obs column that holds the study labels, with study=.")
     else:
         frame = _anndata_frame(adata, [study, *covariates], layer)
-    return frame, study, [str(name).strip() for name in frame.columns if name not in (study, *covariates)]
+    return frame, study, [name for name in as_names(frame.columns) if name not in as_names([study, *covariates])]
 
 
 def _covariance_root(name: str, covariance: np.ndarray, size: int, variables: list[str]) -> np.ndarray:
@@ -178,12 +193,12 @@ def covariance_moments(
         check_unique(chosen, "variable names")
         if differing := set(chosen) - set(frame.columns) or (not variables and set(frame.columns) - set(chosen)):
             raise InputError(f"Study {name!r} and the others differ in {plural('variable', sorted(differing))}.")
-        rows = frame.index.astype(str)
+        rows = as_names(frame.index)
         frame = frame.set_axis(rows if set(rows) == set(frame.columns) else frame.columns)
         size = check_count(f"The size of study {name!r}", counts[name], 2)
         root = _covariance_root(name, frame.loc[chosen, chosen].to_numpy(float), size, chosen)
         mean = centres.get(name, np.zeros(len(chosen)))
-        mean = np.asarray(mean.rename(str).reindex(chosen) if isinstance(mean, pd.Series) else mean, float)
+        mean = np.asarray(mean.rename(tidy).reindex(chosen) if isinstance(mean, pd.Series) else mean, float)
         if mean.shape != (len(chosen),) or not np.isfinite(mean).all():
             raise InputError(f"The means of study {name!r} must be one finite number per variable.")
         summaries.append(Moments(size, mean, root))

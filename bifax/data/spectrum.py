@@ -9,6 +9,10 @@ from jaxtyping import Float, Int
 from bifax.data.size_rules import MOST_FACTORS
 from bifax.data.statistics import Statistics, filled_rows, total_dof
 
+#: With more rows and variables than this, a few eigenvectors are iterated to: so many times, with so many to spare.
+#: Those that stand clear of the noise are then exact, and those within it fall a little short.
+LARGE_SIDE, POWERS, SPARE_AXES = 1500, 4, 20
+
 
 def noise_edge(variables: float | np.ndarray, rows: float | np.ndarray) -> np.ndarray:
     """The largest factor that pure noise can fake, as an eigenvalue of loadings' Psi^-1 loadings.
@@ -32,10 +36,23 @@ def noise_cut(variables: int, rows: float, shrunk: bool = True) -> float:
     return float(noise_edge(variables, rows)) * margin(variables, shrunk)
 
 
+def _leading_span(rows: Float[np.ndarray, "row variable"], size: int) -> Float[np.ndarray, "variable axis"]:
+    """An orthonormal basis near the leading eigenvectors, by subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    single = (rows / max(rows.max(), -rows.min(), 1e-300)).astype(np.float32)
+    basis = np.random.default_rng(0).standard_normal((rows.shape[1], size))
+    for _ in range(POWERS):
+        basis = np.linalg.qr((single.T @ (single @ basis.astype(np.float32))).astype(float))[0]
+    return basis
+
+
 def principal_axes(
     rows: Float[np.ndarray, "row variable"], count: int
 ) -> tuple[Float[np.ndarray, " axis"], Float[np.ndarray, "axis variable"]]:
     """The largest eigenvalues of rows'rows and their eigenvectors, by way of the smaller cross-product."""
+    if min(rows.shape) > max(LARGE_SIDE, 10 * (count + SPARE_AXES)):
+        basis = _leading_span(rows, count + SPARE_AXES)
+        values, vectors = principal_axes(rows @ basis, count)
+        return values, vectors @ basis.T
     wide = len(rows) < rows.shape[1]
     values, vectors = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
     values, vectors = values[::-1][:count].clip(0), vectors[:, ::-1][:, :count].T

@@ -10,8 +10,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from bifax.data import columns, partitions, sources
+from bifax.data.codes import Missing, undeclared
 from bifax.data.covariates import Encoding, learn_encoding
+from bifax.data.findings import Finding, as_message
 from bifax.data.frames import Names, labelled, split_frame
+from bifax.data.labels import warn_of_slips
 from bifax.data.moments import Moments
 from bifax.errors import DataWarning, InputError, check_choice, listing, plural, warn
 
@@ -144,6 +147,7 @@ class Studies:
         join: Join = None,
         exposure: str | None = None,
         weights: str | None = None,
+        missing: Missing = None,
     ) -> "Studies":
         """Build from one table with a row per observation. Rows may come in any order.
 
@@ -157,15 +161,31 @@ class Studies:
                 drops it. The default keeps it and tells you.
             exposure: The column that each row's counts are proportional to, such as a sequencing depth.
             weights: The column of survey weights. A fit then describes the weighted population.
+            missing: Codes that stand for a missing value, such as `[-99, 999]`, or a dict of them by variable.
 
         A variable may hold booleans, or ordered categories.
         """
         if type(frame).__module__.startswith("dask"):
-            if row_names or join or exposure or weights:
-                raise InputError("row_names, join, exposure and weights do not apply to a Dask DataFrame.")
+            if row_names or join or exposure or weights or missing is not None:
+                raise InputError("row_names, join, exposure, weights and missing do not apply to a Dask DataFrame.")
             return cls.from_dask(frame, study, covariates, variables=variables)
         check_choice("join", join, ("inner", "outer", None))
-        return cls(*split_frame(frame, study, covariates, variables, row_names, exposure, weights))._joined(join)
+        data = cls(*split_frame(frame, study, covariates, variables, row_names, exposure, weights, missing))
+        return data._joined(join)._with_warnings()
+
+    def possible_codes(self) -> list[Finding]:
+        """The values of variables and of numeric covariates that look like codes for a missing value."""
+        numeric = [name for name, levels in self.encoding.items() if levels is None]
+        return undeclared(self.values, self.variables) + undeclared(self.covariates[numeric].to_numpy(float), numeric)
+
+    def _with_warnings(self) -> "Studies":
+        warn_of_slips(self.names, "studies")
+        warn_of_slips(self.variables, "variables")
+        for name, levels in self.encoding.items():
+            warn_of_slips(levels or (), f"levels of covariate {name!r}")
+        if found := self.possible_codes():
+            warn(as_message(found, 10), DataWarning)
+        return self
 
     def _joined(self, join: Join) -> "Studies":
         measured = self.measured
@@ -174,6 +194,16 @@ class Studies:
             if not measured.all(0).any():
                 raise InputError("The studies have no variable in common.")
             return self.select([self.variables[p] for p in np.flatnonzero(measured.all(0))])
+        if (
+            join is None
+            and len(self.names) > 1
+            and (apart := ~measured[:, measured.sum(0) > 1].any(1) & measured.any(1)).any()
+        ):
+            raise InputError(
+                f"{plural('Study', np.array(self.names)[apart], 'has')} no variable in common with any other. Check "
+                "that each table has a header, and that the variables have the same names. If they are in the rows of "
+                "files, set variables_in='rows'."
+            )
         if join is None and partial.any():
             lacking = np.array(self.names)[~measured[:, partial].all(1)]
             warn(
@@ -193,20 +223,21 @@ class Studies:
         join: Join = None,
         exposure: Mapping[Any, Any] | Sequence[Any] | None = None,
         weights: Mapping[Any, Any] | Sequence[Any] | None = None,
+        missing: Missing = None,
     ) -> "Studies":
         """Build from one array or DataFrame per study, each of rows x variables.
 
         Args:
             studies: A mapping from study names to tables, or a list of tables. The columns of
                 DataFrames are matched by name.
-            covariates: The same, for the covariates.
+            covariates: The same, for the covariates. Rows that have names on both sides are matched by them.
             variables: Names for the columns of arrays, or the columns to keep of DataFrames.
-            join: As in `from_frame`.
+            join, missing: As in `from_frame`.
             exposure, weights: As in `from_frame`, but with the numbers of each study's rows.
         """
         frame, study, adjusted = sources.stack_tables(studies, covariates, variables)
         frame, roles = sources.with_row_numbers(frame, study, {"exposure": exposure, "weights": weights})
-        return cls.from_frame(frame, study, adjusted, variables=variables, join=join, **roles)
+        return cls.from_frame(frame, study, adjusted, variables=variables, join=join, missing=missing, **roles)
 
     @classmethod
     def from_anndata(
@@ -220,6 +251,7 @@ class Studies:
         join: Join = None,
         exposure: str | None = None,
         weights: str | None = None,
+        missing: Missing = None,
     ) -> "Studies":
         """Build from one AnnData with a study column in `obs`, or a mapping of one AnnData per study.
 
@@ -229,7 +261,9 @@ class Studies:
         others = [name for names in (covariates, exposure, weights) for name in columns.as_names(names)]
         frame, study, genes = sources.anndata_table(adata, study, others, layer)
         chosen = genes if variables is None else variables
-        return cls.from_frame(frame, study, covariates, variables=chosen, join=join, exposure=exposure, weights=weights)
+        return cls.from_frame(
+            frame, study, covariates, variables=chosen, join=join, exposure=exposure, weights=weights, missing=missing
+        )
 
     @classmethod
     def from_covariances(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bifax.data.columns import check_unique
+from bifax.data.columns import as_names, check_unique
 from bifax.errors import InputError, listing, plural
 
 
@@ -31,7 +31,7 @@ class Table:
             raise InputError(f"{name} must be a variable x factor table of numbers, with no gaps.")
         variables = None
         if isinstance(given, pd.DataFrame | pd.Series) and not isinstance(given.index, pd.RangeIndex):
-            check_unique(list(variables := tuple(str(label).strip() for label in given.index)), f"variables of {name}")
+            check_unique(list(variables := tuple(as_names(given.index))), f"variables of {name}")
         return cls(tuple(map(tuple, values.reshape(len(values), -1).tolist())), variables)
 
     @property

@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from bifax.data.batches import batches
+from bifax.data.labels import tidy
 from bifax.data.margins import Margin
 from bifax.errors import InputError, listing
 from bifax.postprocess.container import InferenceData, unpack
@@ -104,9 +105,10 @@ class Fit:
 
     def study(self, name: StudyName | None) -> int:
         """The position of a study."""
-        if str(name) not in self.studies:
+        known = self.studies if str(name) in self.studies else [tidy(one) for one in self.studies]
+        if (wanted := str(name) if str(name) in known else tidy(name)) not in known:
             raise InputError(f"There is no study {str(name)!r} in this fit. Studies: {listing(self.studies, 8)}.")
-        return self.studies.index(str(name))
+        return known.index(wanted)
 
     def spaced(self, most: int) -> Int[np.ndarray, " some"]:
         """At most `most` evenly spaced draws."""

@@ -1,7 +1,7 @@
 """Match new rows to a fit: by variable name, and with the training means and covariate effects."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from bifax.data.columns import as_names
 from bifax.data.covariates import encode
-from bifax.data.files import read
 from bifax.data.margins import Margin, check_counts
+from bifax.data.reading.files import read
 from bifax.data.studies import Studies
 from bifax.errors import DataWarning, InputError, listing, plural, warn
 from bifax.postprocess.fit_arrays import Fit
@@ -59,8 +60,8 @@ def _as_studies(fit: Fit, new: Any) -> Studies:
     if isinstance(new, str | os.PathLike):
         return read(new, study, covariates, join="outer", exposure=exposure)
     if isinstance(new, pd.DataFrame):
-        names = [str(name).strip() for name in new.columns]
-        shared = [name for name in names if name in fit.variables]
+        known = set(as_names(fit.variables))
+        shared = [name for name in as_names(new.columns) if name in known]
         if not shared:
             raise InputError(f"These rows have none of the fit's variables, such as {listing(fit.variables, 3)}.")
         return Studies.from_frame(new, study, covariates, variables=shared, join="outer", exposure=exposure)
@@ -107,12 +108,19 @@ def _check_records(fit: Fit, data: Studies, margins: list[Margin]) -> None:
         )
 
 
+def _spelled(names: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
+    """The names as the fit has them. One of format 1 may have stray spaces, or another Unicode form."""
+    spellings = dict(zip(as_names(known), known, strict=True))
+    return tuple(spellings.get(name, name) for name in names)
+
+
 def match_rows(fit: Fit, new: Any) -> Rows:
     """Line new rows up with the fit. A variable that they lack counts as missing.
 
     So does the one value that a variable had throughout a study, since the fit took it to be unmeasured there.
     """
     data = _as_studies(fit, new)
+    data = replace(data, names=_spelled(data.names, fit.studies), variables=_spelled(data.variables, fit.variables))
     data.require_rows("Scoring or imputing")
     positions = pd.Index(data.variables).get_indexer(fit.variables)
     if (positions < 0).all():

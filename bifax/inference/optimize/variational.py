@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from bifax.data.prepare import Prepared
 from bifax.data.records import Records
-from bifax.data.rotations import varimax
+from bifax.data.rotations import local_varimax
 from bifax.data.spectrum import noise_edge, principal_axes
 from bifax.data.statistics import Statistics, Tensor, pad
 from bifax.errors import InputError, SamplingError
@@ -100,14 +100,15 @@ def climb(family: Family, first: Approximation, rows: Rows, most: int = ITERATIO
 
 
 def principal_start(stats: Statistics, data: Prepared, count: int, tied: bool, rng: np.random.Generator) -> Factors:
-    """The leading axes of a bootstrap of all rows. Those that stand above the noise are turned by varimax."""
-    landscape, noise = Landscape(stats).resampled(rng), data.spectrum.pooled.noise
+    """The leading axes of all rows. Those that stand above the noise are turned at random, and then by varimax."""
+    landscape, noise = Landscape(stats), data.spectrum.pooled.noise
     values, axes = principal_axes(np.vstack(landscape.rows) / np.sqrt(noise * landscape.dof.sum()), count)
     loadings = 0.03 * rng.standard_normal((count, len(noise)))
     loadings[: len(values)] = np.sqrt(np.maximum(values - 1, 0.1))[:, None] * axes
     loadings *= np.sqrt(noise)
     strong = np.flatnonzero(values - 1 > noise_edge(len(noise), landscape.dof.sum()))
-    loadings[strong] = varimax(loadings[strong].T).T @ loadings[strong]
+    turned = np.linalg.qr(rng.standard_normal((len(strong),) * 2))[0] @ loadings[strong]
+    loadings[strong] = local_varimax(turned.T, np.eye(len(strong)), 200).T @ turned
     loadings, studies = loadings[np.argsort(-(loadings**2).sum(1))], len(landscape.dof)
     return Factors(loadings, np.zeros((studies, 0, len(noise))), np.tile(noise, (1 if tied else studies, 1)))
 

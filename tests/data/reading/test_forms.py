@@ -8,7 +8,7 @@ import pytest
 
 import bifax
 
-CLEAN = "study,größe,b,c\nNA,1.5,2.25,-3\n01,4.125,,6.5\nNA,7.5,8.75,9\n01,0.5,1e-3,2\n"
+CLEAN = "study,größe,b,c\n1e1,1.5,2.25,-3\n01,4.125,,6.5\n1e1,7.5,8.75,9\n01,0.5,1e-3,2\n"
 VALUES = [[1.5, 2.25, -3], [4.125, np.nan, 6.5], [7.5, 8.75, 9], [0.5, 1e-3, 2]]
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 NUMBERED = "".join(f'"{i or ""}",{line}\n' for i, line in enumerate(CLEAN.splitlines()))
@@ -34,7 +34,7 @@ FORMS = {
 
 
 def check(data):
-    assert (data.names, data.variables) == (("NA", "01"), ("größe", "b", "c"))
+    assert (data.names, data.variables) == (("1e1", "01"), ("größe", "b", "c"))
     np.testing.assert_array_equal(data.values, VALUES)
 
 
@@ -56,7 +56,7 @@ def test_a_guessed_code_page_is_announced(tmp_path):
 
 
 def frame():
-    return pd.DataFrame(VALUES, columns=["größe", "b", "c"]).assign(study=["NA", "01"] * 2)
+    return pd.DataFrame(VALUES, columns=["größe", "b", "c"]).assign(study=["1e1", "01"] * 2)
 
 
 def test_xlsx_and_parquet(tmp_path):
@@ -79,8 +79,8 @@ def test_one_file_per_study(tmp_path, layout):
     for study, rows in frame().groupby("study"):
         rows = rows.drop(columns="study").iloc[:, :: -1 if study == "01" else 1]
         (rows.T if layout == "rows" else rows).to_csv(tmp_path / f"{study}.tsv.gz", sep="\t")
-    data = bifax.read([tmp_path / "NA.tsv.gz", tmp_path / "01.tsv.gz"], variables_in=layout)
-    assert data.names == ("NA", "01")
+    data = bifax.read([tmp_path / "1e1.tsv.gz", tmp_path / "01.tsv.gz"], variables_in=layout)
+    assert data.names == ("1e1", "01")
     np.testing.assert_array_equal(data.values, np.array(VALUES)[[0, 2, 1, 3]])
 
 
@@ -89,13 +89,13 @@ def test_one_file_per_study(tmp_path, layout):
     [
         ("", "no rows"),
         ("study,a,b\n", "no rows"),
-        (CLEAN + "NA,1\n", "Line 6 has 2 fields"),
-        (CLEAN + "NA,1,2,3,4\n", "Line 6 has 5 fields"),
-        (CLEAN + CLEAN, "header is repeated"),
+        (CLEAN + "1e1,1\n", "Line 6 has 2 fields"),
+        (CLEAN + "1e1,1,2,3,4\n", "Line 6 has 5 fields"),
+        (CLEAN + CLEAN, "header is repeated on line 6"),
         (CLEAN.replace(",c", ",b"), "Duplicate column names: 'b'"),
         ("study\ta\tb\nx\t1,234\t5\nx\t2,345\t6\n", "decimals or thousands"),
         ("study;a;b\nx;1,5;2.5\nx;2;6\n", "mixes decimal marks"),
-        (EUROPEAN.replace("8,75", "<0,1"), "'b' in study 'NA' holds '<0,1'"),
+        (EUROPEAN.replace("8,75", "<0,1"), "'b' in study '1e1' holds '<0,1'"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:30], "cannot be read"),
         (b"PK\x03\x04 nonsense", "not a readable xlsx"),
     ],
@@ -113,7 +113,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 
 def test_one_stray_byte_does_not_turn_utf8_into_a_code_page(tmp_path):
     with pytest.raises(bifax.InputError, match="Line 6 has a byte that is not UTF-8"):
-        read(tmp_path, CLEAN.replace("NA", "Zürich").encode() + b"Z\xfcrich,1,2,3\n")
+        read(tmp_path, CLEAN.replace("1e1", "Zürich").encode() + b"Z\xfcrich,1,2,3\n")
 
 
 def test_booleans_exposures_and_weights(tmp_path):

@@ -1,0 +1,53 @@
+"""The names of studies, variables and levels: one spelling for each, and a warning of those that may be slips."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
+
+import pandas as pd
+
+from bifax.errors import DataWarning, listing, warn
+
+#: Zero-width space, word joiner, byte-order mark, soft hyphen, direction marks, and the end of a DOS file.
+INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\u00ad\u200e\u200f\x1a"))
+#: How R, pandas, spreadsheets and databases write a missing label.
+ABSENT = frozenset({"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "#NULL!", "."})
+
+
+def tidy(label: object) -> str:
+    """The text of a label, in Unicode's composed form and without stray spaces."""
+    text = str(label)
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text.translate(INVISIBLE))
+    return " ".join(text.split())
+
+
+def tidy_column(column: pd.Series) -> pd.Series:
+    """Tidy the text in a column. Numbers, gaps and the order of categories stay."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = {level: tidy(level) if isinstance(level, str) else level for level in column.cat.categories}
+        kind = pd.CategoricalDtype(list(dict.fromkeys(levels.values())), column.cat.ordered)
+        return column if kind == column.dtype else column.astype(object).map(levels).astype(kind)
+    if column.dtype.kind != "O":
+        return column
+    changes = {text: tidy(text) for text in column.unique() if isinstance(text, str) and tidy(text) != text}
+    return column.map(lambda cell: changes.get(cell, cell)) if changes else column
+
+
+def warn_of_slips(labels: Iterable[str], what: str) -> None:
+    """Warn of labels that differ only in case, and of one that usually stands for a missing value."""
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings[label.casefold()].append(label)
+    if twins := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
+        warn(
+            f"Among the {what}, these differ only in case: {'; '.join(twins[:3])}. They were kept apart. "
+            "If they are the same, give them one spelling.",
+            DataWarning,
+        )
+    if absent := [label for group in spellings.values() for label in group if label in ABSENT]:
+        warn(
+            f"The {what} include {listing(absent)}, which is how programs write a missing value. It was kept as a "
+            "name. If it is one, rename it, and if not, remove what it labels.",
+            DataWarning,
+        )

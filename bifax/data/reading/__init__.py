@@ -1,0 +1,1 @@
+"""From files to tables. `files.read` names the stages in their order."""

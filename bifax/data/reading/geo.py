@@ -1,0 +1,56 @@
+"""The series matrices of the Gene Expression Omnibus: a table of genes by samples, under lines that describe them."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import takewhile
+
+import pandas as pd
+
+from bifax.data import numerals
+from bifax.data.labels import tidy
+from bifax.data.reading.delimited import read_delimited
+from bifax.data.reading.tables import Hints, Table
+from bifax.data.reading.text import guess_delimiter, split_lines
+from bifax.errors import InputError
+
+BEGIN, END = "!series_matrix_table_begin", "!series_matrix_table_end"
+
+
+def is_series_matrix(first_line: str) -> bool:
+    """Whether a file that starts with this line is one."""
+    return first_line.lstrip('"').lower().startswith(("!series_", "!sample_", "^series"))
+
+
+def _characteristics(lines: list[str], delimiter: str, samples: list[str], hints: Hints) -> pd.DataFrame:
+    """Each sample's fields, such as `platform_id`, and its characteristics, which are written as "stage: III"."""
+    found: dict[str, dict[str, str]] = defaultdict(dict)
+    for _, (name, *cells) in split_lines(lines, delimiter):
+        for sample, cell in zip(samples, cells if name.startswith("!Sample_") else (), strict=False):
+            key, colon, value = cell.partition(":") if "characteristics" in name else ("", "", "")
+            found[tidy(key) if colon else name.removeprefix("!Sample_")][sample] = tidy(value if colon else cell)
+    sheet = pd.DataFrame(found, samples, dtype=object)
+    for name in sheet.columns.difference(list(hints.literal)):
+        column = sheet[name].mask(sheet[name].isin(numerals.MISSING))
+        numbers = pd.to_numeric(column, errors="coerce")
+        sheet[name] = numbers if numbers.count() == column.count() else column
+    return sheet
+
+
+def read_series_matrix(lines: Iterator[str], delimiter: str | None, hints: Hints) -> tuple[Table, pd.DataFrame]:
+    """The table between the markers, and what the lines above say of its samples."""
+    above = list(takewhile(lambda line: BEGIN not in line[:40].lower(), lines))
+    delimiter = delimiter or guess_delimiter([line for line in above if "!Sample_" in line[:10]] or ["a\tb"])
+    ended = []
+
+    def inside(line: str) -> bool:
+        ended.extend([line] * (END in line[:40].lower()))
+        return not ended
+
+    try:
+        table = read_delimited(takewhile(inside, lines), delimiter, hints, len(above) + 1)
+    except InputError as error:
+        advice = " GEO keeps sequencing counts in a series' supplementary files." * ("no rows" in str(error))
+        raise InputError(f"{error}{advice}") from None
+    if not ended:
+        raise InputError(f"It has no line {END}, so it was probably cut short. Download it again.")
+    return table, _characteristics(above, delimiter, table.header[1:], hints)
