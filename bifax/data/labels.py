@@ -35,13 +35,13 @@ def tidy_column(column: pd.Series) -> pd.Series:
 
 
 def warn_of_slips(labels: Iterable[str], what: str) -> None:
-    """Warn of labels that differ only in case, and of one that usually stands for a missing value."""
+    """Warn of labels that differ only in case, width or a final stop, and of one that usually stands for a missing value."""
     spellings = defaultdict(list)
     for label in labels:
-        spellings[label.casefold()].append(label)
+        spellings[unicodedata.normalize("NFKC", label).casefold().rstrip(".,;")].append(label)
     if twins := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
         warn(
-            f"Among the {what}, these differ only in case: {'; '.join(twins[:3])}. They were kept apart. "
+            f"Among the {what}, these differ only in case or form: {'; '.join(twins[:3])}. They were kept apart. "
             "If they are the same, give them one spelling.",
             DataWarning,
         )

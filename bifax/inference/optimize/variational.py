@@ -36,6 +36,8 @@ from bifax.models.priors import MGPS, Normal
 ITERATIONS = 1000
 #: The draws are independent, so this many from each start are worth as much as a usual chain.
 DRAWS = 200
+#: The fits behind the start of one chain of GradedFA. Together they cost about a tenth of that chain.
+TRIES = 4
 #: The noise prior of a fit that serves only as a start.
 START_NOISE = (1.0, 0.3)
 
@@ -116,12 +118,13 @@ def principal_start(stats: Statistics, data: Prepared, count: int, tied: bool, r
 def graded_start(
     problem: Problem, data: Prepared, rng: np.random.Generator
 ) -> tuple[Factors, Float[np.ndarray, "study factor"]]:
-    """Factors and deviations for a chain of GradedFA, strongest first."""
+    """Factors and deviations for a chain of GradedFA, strongest first, from the best of several fits of its own."""
     rows = rows_of_statistics(problem.stats, START_NOISE)
-    factors = principal_start(problem.stats, data, problem.active.shape[1], False, rng)
-    state = climb(Family(graded=True), first_approximation(factors, problem.active, rows), rows).state
+    starts = (principal_start(problem.stats, data, problem.active.shape[1], False, rng) for _ in range(TRIES))
+    ascents = (climb(Family(graded=True), first_approximation(one, problem.active, rows), rows) for one in starts)
+    state = max(ascents, key=lambda ascent: float(ascent.trace[ascent.length - 1])).state
     order = np.argsort(-(state.means.shared**2).sum(1))
-    drawn = state.means.shared + np.sqrt(state.variances[0]) * rng.standard_normal(factors.shared.shape)
+    drawn = state.means.shared + np.sqrt(state.variances[0]) * rng.standard_normal(state.means.shared.shape)
     return state.means._replace(shared=drawn[order]), state.active[:, order]
 
 
