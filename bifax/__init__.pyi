@@ -46,9 +46,11 @@ from .postprocess.prediction import log_density as log_density
 from .postprocess.prediction import reconstruct as reconstruct
 from .postprocess.prediction import scores as scores
 from .postprocess.prediction import to_anndata as to_anndata
+from .postprocess.regression import regress as regress
 from .postprocess.reorientation import congruence as congruence
 from .postprocess.reorientation import factor_correlations as factor_correlations
-from .postprocess.report import write_report as write_report
+from .postprocess.report.page import write_report as write_report
+from .postprocess.score_draws import scores_interval as scores_interval
 from .postprocess.strength_tables import strengths as strengths
 from .postprocess.strength_tables import strengths_interval as strengths_interval
 from .postprocess.summaries import covariance as covariance

@@ -39,9 +39,6 @@ RUN_OPTIONS = (
     "rule",
     "level",
 )
-OUTPUTS = ("fit.nc", "loadings.csv", "specific_loadings.csv", "sharing.csv", "evidence.csv", "report.html")
-#: Written under the likelihoods Ordinal and StudentT, and for GradedFA.
-EXTRAS = ("thresholds.csv", "row_weights.csv", "strengths.csv")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -128,7 +125,8 @@ def _parser() -> argparse.ArgumentParser:
     commands.add_parser("check", parents=[reading], help="print what was read and what was found, with no fit")
     fit = commands.add_parser("fit", parents=[common], help="fit one model; write the fit, its tables and a report")
     fit.add_argument("--model", default="bmsfa", help="default bmsfa", **models)
-    fit.add_argument("--out", required=True, metavar="DIR", help=f"the folder for {', '.join(OUTPUTS)}")
+    fit.add_argument("--out", required=True, metavar="DIR", help="the folder for the fit, its tables and the report")
+    fit.add_argument("--figures", action="store_true", help="also save the report's figures there, as SVG and PDF")
     fit.add_argument(
         "--factors", type=int, metavar="N", help="the most factors (stack, ind, pfa, momss, tetris, graded)"
     )
@@ -196,10 +194,10 @@ def _likelihood(arguments: argparse.Namespace, data: "bifax.Studies") -> Any:
 
 
 def _fit(arguments: argparse.Namespace) -> int:
-    import pandas as pd
+    from bifax.workflow.outputs import CONTENTS, INDEX, write_outputs
 
     out = writable_folder(arguments.out)
-    for name in (*OUTPUTS, *EXTRAS):
+    for name in (*CONTENTS, INDEX):
         if (out / name).is_dir() or any(
             os.path.realpath(file) == os.path.realpath(out / name)
             for file in [*arguments.files, arguments.samples]
@@ -215,27 +213,8 @@ def _fit(arguments: argparse.Namespace) -> int:
     model = kind(**sizes, likelihood=_likelihood(arguments, data))
     with unannounced(ConvergenceWarning):
         idata = bifax.fit(model, data, **_pick(arguments, (*RUN_OPTIONS, "checkpoint")))
-    bifax.save(idata, out / "fit.nc")
-    shared, own = bifax.loadings(idata), {name: bifax.loadings(idata, name) for name in data.names}
-    bifax.write_csv(shared, out / "loadings.csv")
-    tidy = pd.concat({name: table.stack() for name, table in own.items()}, names=["study"]).rename("loading")
-    bifax.write_csv(tidy.reset_index().set_index("study"), out / "specific_loadings.csv")
-    bifax.write_csv(table := bifax.sharing(idata), out / "sharing.csv")
-    grounds = bifax.evidence(idata)
-    bifax.write_csv(grounds.assign(studies=grounds["studies"].map("; ".join)), out / "evidence.csv")
-    written = list(OUTPUTS)
-    if "thresholds" in idata.posterior:
-        bifax.write_csv(bifax.thresholds(idata).reset_index(1), out / EXTRAS[0])
-        written.append(EXTRAS[0])
-    if isinstance(model.likelihood, bifax.likelihoods.StudentT):
-        bifax.write_csv(bifax.row_weights(idata, data).to_frame(), out / EXTRAS[1])
-        written.append(EXTRAS[1])
-    if "strengths" in idata.posterior:
-        ends = bifax.strengths_interval(idata)._asdict()
-        tidy = pd.DataFrame({name: one.stack() for name, one in {"strength": bifax.strengths(idata), **ends}.items()})
-        bifax.write_csv(tidy.reset_index(1), out / EXTRAS[2])
-        written.append(EXTRAS[2])
-    bifax.write_report(idata, out / "report.html", data)
+    written = write_outputs(idata, data, out, arguments.figures)
+    shared, table, grounds = bifax.loadings(idata), bifax.sharing(idata), bifax.evidence(idata)
     others, judgement = table.sum(axis=1) - shared.shape[1], bifax.verdict(idata)
     rows = int(idata.constant_data["sizes"].sum())
     print(f"{kind.__name__}: {len(data.names)} studies, {rows} rows, {len(shared)} variables")
@@ -245,7 +224,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     if grounds["p_value"].notna().any():
         dropped = int((~grounds["kept"]).sum())
         print(f"Evidence: {grounds.attrs['test']} Candidates that were not kept: {dropped}.")
-    print(f"Wrote {', '.join(written)} to {out}")
+    print(f"Wrote {', '.join(written)} to {out}. {INDEX} gives the units of each.")
     return 130 if idata.attrs["partial"] else 0
 
 

@@ -2,17 +2,21 @@
 
 from bifax.postprocess.plot.charts import (
     comparison,
-    network,
     predictive_check,
     scores,
     strengths,
     top_variables,
+    trace,
     variance_explained,
 )
-from bifax.postprocess.plot.heatmaps import covariance, loadings, sharing
+from bifax.postprocess.plot.heatmaps import all_loadings, covariance, loadings, sharing
+from bifax.postprocess.plot.networks import network
+from bifax.postprocess.plot.side_by_side import matched
 
 __all__ = [
     "loadings",
+    "all_loadings",
+    "matched",
     "top_variables",
     "sharing",
     "strengths",
@@ -22,4 +26,5 @@ __all__ = [
     "network",
     "comparison",
     "predictive_check",
+    "trace",
 ]

@@ -52,6 +52,7 @@ def test_the_tests_mirror_the_package():
     folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
     assert folders == {path.parent.relative_to(PACKAGE) for path in MODULES.values()} - {
         Path("postprocess/plot"),
+        Path("postprocess/report"),
         Path("inference/optimize/starts"),
     }
 

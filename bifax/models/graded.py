@@ -62,8 +62,10 @@ class GradedFA(Model):
         for name, value in normalised(unscaled, deviations).items():
             numpyro.deterministic(name, value)
         loadings = deviations[..., None] * unscaled.T
-        fitted = {name: substituted(name) for name in ("drawn_strengths", "drawn_axes", "shared_loadings")}
-        if not observed and all(value is not None for value in fitted.values()):  # a fit stores no unscaled loadings
-            strengths, axes, shared = map(jnp.asarray, fitted.values())
+        fitted = [
+            None if observed else substituted(name) for name in ("drawn_strengths", "drawn_axes", "shared_loadings")
+        ]
+        if all(value is not None for value in fitted):  # a fit stores no unscaled loadings
+            strengths, axes, shared = map(jnp.asarray, fitted)
             loadings = jnp.sqrt(strengths)[..., None] * (axes @ shared.T)
         observe_loadings(data, loadings, noise_variance, observed)

@@ -215,8 +215,8 @@ class Fit:
     def mean_loadings(self, s: int | None = None) -> Float[np.ndarray, "variable kept"]:
         """The posterior mean of the kept shared factors, or of the kept other factors of study s."""
         if self.graded and s is not None:
-            kept = self.kept(s)
-            return (self.pattern[..., kept] * np.sqrt(self.draws("strengths")[:, s, None, kept])).mean(0, dtype=float)
+            deviations = np.sqrt(self.draws("strengths")[:, s, None][..., self.kept(s)])
+            return (self.pattern[..., self.kept(s)] * deviations).mean(0, dtype=float)
         return self.shown(s).mean(0, dtype=float)[:, self.kept(s)]
 
     def outer(self, s: int | None = None, rows: Any = slice(None)) -> Float[np.ndarray, "some variable"]:
@@ -251,6 +251,16 @@ class Fit:
         pattern, roots = self.pattern[draws], self.score_roots(s, draws)
         squares = np.einsum("dpk,dpk->pk", pattern, pattern @ (roots @ roots.mT), dtype=float) / len(draws)
         return squares * ~self.partial, squares * self.partial
+
+    @cached_property
+    def _variances(self) -> Float[np.ndarray, "study variable"]:
+        return np.stack([np.hstack(self.study_squares(s)).sum(1) for s in range(len(self.studies))]) + self.mean_noise
+
+    def deviations(self, s: int | None = None) -> Float[np.ndarray, " variable"]:
+        """The standard deviations that the model gives the variables, in study s or in the average study."""
+        if s is None:  # graded strengths have a plain mean of 1
+            return np.sqrt(np.average(self._variances, 0, None if self.graded else self.constant("sizes")))
+        return np.sqrt(self._variances[s] if self.perturbations is None else self.covariance(s).diagonal())
 
     @cached_property
     def shared_outer(self) -> Float[np.ndarray, "variable variable"]:

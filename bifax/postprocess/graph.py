@@ -15,6 +15,8 @@ from bifax.postprocess.fit_arrays import Fit
 #: The default threshold keeps this many of the strongest edges.
 DEFAULT_EDGES = 1000
 MOST_EDGES = 2_000_000
+#: Finding clusters among more edges would take minutes.
+MOST_CLUSTERED = 100_000
 
 
 def network(
@@ -30,14 +32,14 @@ def network(
             averaged over studies. "covariance" is in the data's units.
 
     Returns:
-        A graph with a node for every variable. Each edge has its signed `value` and its absolute `weight`.
+        A graph with a node for every variable. Each edge has its signed `value` and its absolute `weight`. With
+        up to 100,000 edges, each node has its `cluster`: 1 for the largest Louvain community, and 0 if it has no edge.
     """
     check_choice("kind", kind, ("correlation", "covariance"))
     fit = Fit(idata)
     size, units = len(fit.variables), np.ones(len(fit.variables))
     if kind == "correlation":
-        explained = np.stack([np.hstack(fit.study_squares(s)).sum(1) for s in range(len(fit.studies))])
-        units = np.sqrt(np.average(explained + fit.mean_noise, 0, fit.constant("sizes")))
+        units = fit.deviations()
     least = 0.0 if threshold is None else check_between("threshold", threshold, -1e-300)
     most, edges = min(DEFAULT_EDGES, 2 * size) if threshold is None else MOST_EDGES, np.zeros((3, 0))
     for rows in batches(size, size, 20_000_000):
@@ -56,7 +58,17 @@ def network(
     graph.add_edges_from(
         (fit.variables[int(i)], fit.variables[int(j)], {"value": v, "weight": abs(v)}) for i, j, v in edges.T.tolist()
     )
+    if graph.number_of_edges() <= MOST_CLUSTERED:
+        nx.set_node_attributes(graph, clusters(graph), "cluster")
     return graph
+
+
+def clusters(graph: nx.Graph) -> dict[str, int]:
+    """The Louvain community of each node that has an edge, numbered from 1 by size. The other nodes have 0."""
+    linked = nx.Graph(list(graph.edges(data=True)))
+    found = nx.community.louvain_communities(linked, seed=0) if linked else []
+    ranked = enumerate(sorted(found, key=lambda nodes: (-len(nodes), min(nodes))), 1)
+    return dict.fromkeys(graph, 0) | {node: number for number, nodes in ranked for node in nodes}
 
 
 def write_gephi(graph: nx.Graph, path: str | os.PathLike) -> None:

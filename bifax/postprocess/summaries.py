@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
@@ -30,6 +31,10 @@ def tails(level: float) -> list[float]:
     return [(1 - level) / 2, (1 + level) / 2]
 
 
+def _units(fit: Fit, study: StudyName | None, standardize: bool) -> Float[np.ndarray, "variable 1"] | float:
+    return fit.deviations(None if study is None else fit.study(study))[:, None] if standardize else 1.0
+
+
 def _loading_draws(fit: Fit, study: StudyName | None) -> tuple[np.ndarray, np.ndarray, pd.Index]:
     """The draws of a block, which of its columns are kept, and their names."""
     s = None if study is None else fit.study(study)
@@ -40,7 +45,12 @@ def _loading_draws(fit: Fit, study: StudyName | None) -> tuple[np.ndarray, np.nd
 
 
 def loadings(
-    idata: InferenceData, study: StudyName | None = None, *, sparse: bool | None = None, level: float = 0.95
+    idata: InferenceData,
+    study: StudyName | None = None,
+    *,
+    sparse: bool | None = None,
+    level: float = 0.95,
+    standardize: bool = False,
 ) -> pd.DataFrame:
     """Posterior mean loadings of the kept factors, variable x factor, in the data's units.
 
@@ -51,6 +61,9 @@ def loadings(
         sparse: True zeroes the loadings whose interval covers zero. MOM-SS instead zeroes those with an
             inclusion probability under one half, and does so unless this is False.
         level: The probability of that interval.
+        standardize: Divide by each variable's standard deviation under the model: in the average study for shared
+            factors, and otherwise in that study. A loading is then the variable's correlation with the factor, unless
+            the factors are correlated.
     """
     fit = Fit(idata)
     draws, kept, names = _loading_draws(fit, study)
@@ -61,10 +74,22 @@ def loadings(
     elif sparse:
         lower, upper = loadings_interval(idata, study, level=level)
         mean = np.where((lower > 0) | (upper < 0), mean, 0.0)
-    return pd.DataFrame(mean, fit.variables, names)
+    return pd.DataFrame(mean / _units(fit, study, standardize), fit.variables, names)
 
 
-def loadings_interval(idata: InferenceData, study: StudyName | None = None, *, level: float = 0.95) -> Interval:
+def all_loadings(fit: Fit) -> pd.DataFrame:
+    """The standardised loadings of every kept factor. One that only some studies have is as in the first of them."""
+    blocks = {None: fit.names()} | {s: fit.names(s) for s in range(len(fit.studies))}
+    columns: dict[str, np.ndarray] = {}
+    for s, names in blocks.items():
+        if set(names) - set(columns):
+            columns = dict(zip(names, fit.mean_loadings(s).T / fit.deviations(s), strict=True)) | columns
+    return pd.DataFrame(columns, fit.variables, pd.Index(fit.factors(), name="factor"), float)
+
+
+def loadings_interval(
+    idata: InferenceData, study: StudyName | None = None, *, level: float = 0.95, standardize: bool = False
+) -> Interval:
     """Credible intervals for the table that `loadings` gives."""
     fit = Fit(idata)
     fit.require_draws("Intervals")
@@ -72,7 +97,7 @@ def loadings_interval(idata: InferenceData, study: StudyName | None = None, *, l
     ends = np.zeros((2, len(fit.variables), len(names)))
     for at, k in enumerate(np.flatnonzero(kept)):
         ends[..., at] = np.quantile(draws[..., k], tails(level), axis=0)
-    return Interval(*(pd.DataFrame(end, fit.variables, names) for end in ends))
+    return Interval(*(pd.DataFrame(end / _units(fit, study, standardize), fit.variables, names) for end in ends))
 
 
 def inclusion_probability(idata: InferenceData, study: StudyName | None = None) -> pd.DataFrame:
@@ -223,7 +248,7 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
         idata: A fit.
         by: "study" gives study x (shared, specific, noise). "variable" gives the same for each study and
             variable. "factor" gives study x (each kept factor, "other", "noise"), where "other" is the factors
-            that were not kept, and PFA's perturbation.
+            that were not kept, and PFA's perturbation. In the first two, such factors count as shared or specific.
 
     PFA's parts are those of the perturbed rows: of the variance that Q_s^-1 gives the factors and the noise,
     "shared" and "noise" are what the unperturbed model also has, and "specific" is the excess.
@@ -267,6 +292,15 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
             other=(parts[..., :2].sum((1, 2)) - table.sum(axis=1)).clip(lower=0), noise=parts[..., 2].sum(1)
         )
     return table.div(table.sum(axis=1), axis=0)
+
+
+def kept_variance(idata: InferenceData) -> pd.DataFrame:
+    """Each study's variance, in which only the kept factors count as shared or as its own."""
+    fit, table = Fit(idata), variance_explained(idata, "factor")
+    own = table[[name for name in fit.factors() if name not in fit.names()]].sum(axis=1)
+    rest = "weak factors" if fit.perturbations is None else "perturbation and weak factors"
+    parts = {"shared factors": table[fit.names()].sum(axis=1), "own factors": own, rest: table["other"]}
+    return pd.DataFrame(parts | {"noise": table["noise"]})
 
 
 def _standardised_perturbations(fit: Fit, name: str) -> np.ndarray:

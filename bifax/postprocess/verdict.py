@@ -48,11 +48,12 @@ class Verdict(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """A verdict, the largest R-hat that it rests on, and whether longer chains could change it."""
+    """A verdict, the largest R-hat that it rests on, whether longer chains could change it, and every R-hat."""
 
     verdict: Verdict
     worst_r_hat: float | None = None
     unsettled: bool = False
+    r_hats: dict[str, np.ndarray] | None = None
 
 
 def _counts(fit: Fit, one: Agreement) -> str:
@@ -160,9 +161,11 @@ def judge(idata: InferenceData) -> Judgement:
     subject = "The chains" if fit.posterior.sizes["chain"] > 1 else "The halves of the one chain"
     worst = max(parts, key=parts.__getitem__)
     size = f"The study covariances have a median effective sample size of {ess:,.0f}."
+    largest = f"The largest single R-hat is {max(one.max() for one in values.values()):.3f}."
     if items := _disagreements(fit, parts, factors, found):
         said = [
             f"{subject} disagree on {'; and on '.join(items)}.",
+            largest,
             *_trusted(factors),
             "" if opening else _next_step(fit),
         ]
@@ -172,6 +175,7 @@ def judge(idata: InferenceData) -> Judgement:
         said = [
             f"{subject} agree on the covariances{', the noise and the factors' if aligned else ' and the noise'}: "
             f"the 95th percentile of R-hat is at worst {parts[worst]:.3f}, for {PARTS[worst]}.",
+            largest,
             size,
             *_trusted(factors),
         ]
@@ -182,7 +186,7 @@ def judge(idata: InferenceData) -> Judgement:
     sentences = [*opening, *said, *others] if unsettled else [*opening, *others, *said]
     converged = not (opening or unsettled or others)
     return Judgement(
-        Verdict(converged, " ".join(filter(None, sentences)), parts["total"], ess), parts[worst], unsettled
+        Verdict(converged, " ".join(filter(None, sentences)), parts["total"], ess), parts[worst], unsettled, values
     )
 
 

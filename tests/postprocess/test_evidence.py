@@ -79,8 +79,8 @@ def test_the_table_follows_sharing(name):
     kept = table[table["kept"]]
     assert kept["studies"].to_dict() == {factor: tuple(sharing.index[has]) for factor, has in sharing.items()}
     own = kept[~sharing.all()]
-    assert table.loc[sharing.columns[sharing.all()], "p_value"].isna().all()
-    if name in ("bmsfa", "sufa", "tetris"):
+    assert table.loc[sharing.columns[sharing.all()], "p_value"].isna().all() == (name != "graded")
+    if name in ("bmsfa", "sufa", "tetris", "graded"):
         assert len(own) and (own["p_value"] <= 0.05).all() and (table[~table["kept"]]["p_value"] > 0.05).all()
     if name == "bmsfa":
         scales = idata.constant_data["scales"].values[:, None]

@@ -8,6 +8,7 @@ import xarray as xr
 from conftest import MODELS, counts, example, fit, fitted, long_for, with_values
 from matplotlib import pyplot
 from scipy import stats
+from scipy.linalg import block_diag
 
 import bifax
 from bifax import InputError
@@ -15,6 +16,7 @@ from bifax.data import gaussian_rows
 from bifax.data.rotations import local_varimax, random_rotations, varimax, varimax_criterion
 from bifax.postprocess import prediction
 from bifax.postprocess.container import arviz, pack, unpack
+from bifax.postprocess.fit_arrays import Fit
 
 
 def centred(idata, data):
@@ -40,7 +42,7 @@ def test_output_format(name):
     }
     has = {
         "shared_loadings": name != "ind",
-        "specific_loadings": name not in ("stack", "pfa", "momss"),
+        "specific_loadings": name not in ("stack", "pfa", "momss", "graded"),
         "noise_variance": True,
     }
     for site, wanted in (dims | {"noise_variance": ("study", "variable")}).items():
@@ -88,9 +90,10 @@ def test_scores_match_a_dense_calculation(name):
     else:
         block = block.join(bifax.loadings(idata, "study2"))
     w, noise = block.to_numpy(), bifax.covariance(idata, "study2", "noise").to_numpy()
+    prior = block_diag(Fit(idata).score_covariance(1)[:2, :2], 1) if name == "graded" else np.eye(w.shape[1])
     np.testing.assert_allclose(
         bifax.scores(idata, data)[data.labels == 1][block.columns],
-        rows @ np.linalg.solve(w @ w.T + noise, w),
+        rows @ np.linalg.solve(w @ prior @ w.T + noise, w @ prior),
         atol=1e-9,
     )
     unit = np.diag(noise) ** -0.5

@@ -2,16 +2,14 @@
 
 from typing import Any, Literal
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.lines import Line2D
 
 from bifax.errors import InputError, check_choice, check_count, listing
-from bifax.postprocess import graph, prediction, strength_tables, summaries
+from bifax.postprocess import prediction, strength_tables, summaries
 from bifax.postprocess.container import InferenceData
+from bifax.postprocess.diagnostics import Part, monitored, r_hats
 from bifax.postprocess.fit_arrays import Fit, StudyName
 from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, LINE, canvas, label_axis, notice, plain, room, short
 from bifax.postprocess.predictive_check import replicate_correlations
@@ -46,16 +44,18 @@ def top_variables(
         return notice(ax, "No factor is kept")
     name = _factor(factor, table.columns)
     study = None if name in fit.names() else table[name].idxmax()
-    values = summaries.loadings(idata, study)[name] / fit.scales
+    values = summaries.loadings(idata, study, standardize=True)[name]
     top = values.abs().nlargest(check_count("count", count)).index
     ax, label = _rows(ax, top), "standardised loading"
     if len(fit.noise) > 1:
-        lower, upper = ((end[name] / fit.scales)[top] for end in summaries.loadings_interval(idata, study, level=level))
+        lower, upper = (
+            end[name][top] for end in summaries.loadings_interval(idata, study, level=level, standardize=True)
+        )
         ax.hlines(range(len(top)), lower, upper, COLOURS[0])
         label += f", with {level:.0%} interval"
     ax.plot(values[top].to_numpy(), range(len(top)), "o", color=COLOURS[0], markersize=4)
     ax.axvline(0, color=GREY, zorder=0)
-    ax.set(xlabel=label)
+    ax.set(xlabel=label, xlim=(min(-1, ax.get_xlim()[0]), max(1, ax.get_xlim()[1])))
     ax.set_title(plain(name, 40), fontsize=10)
     return ax
 
@@ -63,9 +63,9 @@ def top_variables(
 def variance_explained(
     idata: InferenceData, by: Literal["study", "variable", "factor"] = "study", *, ax: Axes | None = None
 ) -> Axes:
-    """The shared, specific and noise shares of each study or variable, or each factor's share in its studies."""
+    """The shares of the factors and of the noise in each study or variable, or each factor's share in its studies."""
     check_choice("by", by, ("study", "variable", "factor"))
-    table = summaries.variance_explained(idata, by)
+    table = summaries.kept_variance(idata) if by == "study" else summaries.variance_explained(idata, by)
     if by == "factor":
         has = summaries.sharing(idata)
         if has.empty:
@@ -74,7 +74,9 @@ def variance_explained(
     elif by == "variable":
         table = table.groupby(level="variable", sort=False).mean().sort_values("noise")
     ax, left = _rows(ax, table.index, 5.5), np.zeros(len(table))
-    for (name, shares), colour in zip(table.items(), (*COLOURS[:2], GREY), strict=False):
+    for (name, shares), colour in zip(
+        table.items(), (*COLOURS[:2], *["#777777"] * (by == "study"), GREY), strict=False
+    ):
         if len(table) > 100:
             ax.fill_betweenx(range(len(table)), left, left + shares.to_numpy(), color=colour, label=name, linewidth=0)
         else:
@@ -82,7 +84,13 @@ def variance_explained(
         left = left + shares.to_numpy()
     ax.set(xlabel="share of variance", xlim=(0, None if by == "factor" else 1))
     if by != "factor":
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=FONT + 1)
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=4 if by == "variable" else 2,
+            frameon=False,
+            fontsize=FONT + 1,
+        )
     return ax
 
 
@@ -122,75 +130,26 @@ def scores(idata: InferenceData, data: Any, factor: str | int = 0, *, ax: Axes |
     for row, study in enumerate(studies):
         own = values[data.labels == data.names.index(study)]
         shown, (low, middle, high) = rng.permutation(own)[:500], np.quantile(own, [0.25, 0.5, 0.75])
-        ax.scatter(shown, row + rng.uniform(-0.3, 0.3, len(shown)), 5, COLOURS[4], alpha=0.6, linewidths=0)
+        ax.scatter(
+            shown, row + rng.uniform(-0.3, 0.3, len(shown)), 5, COLOURS[4], alpha=0.6, linewidths=0, rasterized=True
+        )
         ax.errorbar(middle, row, xerr=[[middle - low], [high - middle]], fmt="o", color="black", markersize=3)
     ax.set(xlabel="score, with median and quartiles")
     ax.set_title(plain(name, 40), fontsize=10)
     return ax
 
 
-def _layout(linked: nx.Graph) -> dict[Any, np.ndarray]:
-    """Lay out each component in its own cell, largest first, so that none is crushed by the others."""
-    components = sorted(nx.connected_components(linked), key=lambda nodes: (-len(nodes), min(nodes)))
-    sides = np.sqrt([len(nodes) for nodes in components]) + 0.5
-    width, x, y, height = max(sides[0], 1.15 * np.sqrt((sides**2).sum())), 0.0, 0.0, sides[0]
-    positions: dict[Any, np.ndarray] = {}
-    for nodes, side in zip(components, sides, strict=True):
-        if x + side > width:
-            x, y, height = 0.0, y - height, side
-        part = nx.Graph(sorted(linked.subgraph(nodes).edges))
-        local = nx.kamada_kawai_layout(part) if len(part) <= 200 else nx.spring_layout(part, seed=0)
-        positions |= {node: np.array([x + side / 2, y - side / 2]) + 0.42 * side * at for node, at in local.items()}
-        x += side
-    return positions
-
-
-def network(
-    idata: InferenceData | nx.Graph,
-    threshold: float | None = None,
-    *,
-    kind: Literal["correlation", "covariance"] = "correlation",
-    ax: Axes | None = None,
-) -> Axes:
-    """The connected variables of `bifax.network`. The best connected are named, as far as names fit."""
-    if isinstance(idata, nx.Graph) and threshold is not None:
-        raise InputError("A graph has its threshold already. Pass the fit, or leave threshold out.")
-    whole = idata if isinstance(idata, nx.Graph) else graph.network(idata, threshold, kind=kind)
-    linked = whole.edge_subgraph(whole.edges)
-    if not linked:
-        return notice(ax, "The shared network has no edges")
-    ax, at = canvas(ax, 8, 7), _layout(linked)
-    colours = [COLOURS[5] if value > 0 else COLOURS[0] for *_, value in linked.edges(data="value", default=1)]
-    ax.add_collection(
-        LineCollection([(at[a], at[b]) for a, b in linked.edges], colors=colours, linewidths=0.6, alpha=0.35)
-    )
-    x, y = np.array(list(at.values())).T
-    ax.scatter(x, y, s=12, c="#555555", zorder=2)
-    ax.set_axis_off()
-    ax.margins(0.08)
-    ax.autoscale_view()
-    signs = [Line2D([], [], color=COLOURS[i], label=text) for i, text in ((5, "positive"), (0, "negative"))]
-    ax.legend(handles=signs, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, fontsize=FONT)
-    ax.set_title(
-        f"Shared {whole.graph.get('kind', kind)} of at least {whole.graph.get('threshold', 0):.2g}", fontsize=10
-    )
-    placed: list[Any] = []
-    for node in sorted(linked, key=lambda node: (-linked.degree[node], node))[:300]:
-        backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5}
-        text = ax.annotate(
-            plain(node, 18),
-            tuple(at[node]),
-            (0, 4),
-            textcoords="offset points",
-            ha="center",
-            fontsize=FONT - 1,
-            bbox=backing,
-        )
-        box = text.get_window_extent().padded(2)
-        if box.count_overlaps(placed):
-            text.remove()
-        else:
-            placed.append(box)
+def trace(idata: InferenceData, part: Part = "total", *, ax: Axes | None = None) -> Axes:
+    """Each chain's draws of the entry of `covariance_draws` that has the largest R-hat."""
+    fit = Fit(idata)
+    fit.require_draws("Traces")
+    draws, ax = monitored(fit, part), canvas(ax, 8, 2.6)
+    worst = draws[..., int(np.nan_to_num(r_hats(draws.values)).argmax())]
+    for chain, values in enumerate(worst.values):
+        ax.plot(values, color=COLOURS[chain % len(COLOURS)], linewidth=0.5, alpha=0.8, label=f"chain {chain + 1}")
+    ax.set(xlabel="stored draw", ylabel="value, in the data's units")
+    ax.set_title(plain(worst["entry"].item(), 70), fontsize=10)
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=FONT)
     return ax
 
 
@@ -228,7 +187,16 @@ def predictive_check(
     inside, ax = (lower <= observed) & (observed <= upper), canvas(ax, 5, 5)
     for chosen, colour, text in ((inside, COLOURS[0], "inside"), (~inside, COLOURS[5], "outside")):
         label = f"{text} the {level:.0%} interval: {chosen.mean():.1%}"
-        ax.scatter(replicated.mean(0)[chosen], observed[chosen], 6, colour, alpha=0.5, linewidths=0, label=label)
+        ax.scatter(
+            replicated.mean(0)[chosen],
+            observed[chosen],
+            6,
+            colour,
+            alpha=0.5,
+            linewidths=0,
+            label=label,
+            rasterized=len(observed) > 2000,
+        )
     ax.axline((0, 0), slope=1, color=GREY, zorder=0)
     ax.set(xlabel="correlation in simulated data", ylabel="observed correlation")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize=FONT + 1, markerscale=2)

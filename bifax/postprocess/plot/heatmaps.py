@@ -13,13 +13,21 @@ from bifax.postprocess.fit_arrays import Fit, StudyName
 from bifax.postprocess.plot.canvas import COLOURS, DIVERGING, LINE, canvas, label_axis, notice, plain, room
 
 
-def _heatmap(
-    table: pd.DataFrame, ax: Axes | None, title: str, legend: str | None, cell: float = 0.3, **style: Any
+def heatmap(
+    table: pd.DataFrame,
+    ax: Axes | None,
+    title: str,
+    legend: str | None,
+    cell: float = 0.3,
+    limit: float = 0.0,
+    widest: float = 9,
+    **style: Any,
 ) -> Axes:
-    width = np.clip(cell * table.shape[1], 2.5, 9) + room(table.index) + 1.5
+    """With a `legend`, the colours run from -limit to limit, or further if a value does."""
+    width = np.clip(cell * table.shape[1], 2.5, widest) + room(table.index) + 1.5
     ax = canvas(ax, width, np.clip(1.15 * LINE * len(table), 1.5, 9) + room(table.columns) + 1)
     if legend:
-        limit = np.abs(table.to_numpy()).max() or 1.0
+        limit = max(limit, np.abs(table.to_numpy()).max()) or 1.0
         style = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
     image = ax.imshow(table.to_numpy(float), aspect="auto", interpolation="nearest", **style)
     label_axis(ax, "x", table.columns, table.index)
@@ -30,7 +38,7 @@ def _heatmap(
     return ax
 
 
-def _by_factor(standardised: np.ndarray) -> np.ndarray:
+def by_factor(standardised: np.ndarray) -> np.ndarray:
     """Group variables by the factor that they load on most."""
     size = np.abs(standardised)
     return np.lexsort((-size.max(1), size.argmax(1))) if size.size else np.arange(len(size))
@@ -49,7 +57,7 @@ def loadings(
     Args:
         idata: A fit.
         study: None for the shared factors, or a study for its other factors.
-        standardize: Divide each variable by its standard deviation, so that no unit hides the others.
+        standardize: Use standardised loadings, on a scale from -1 to 1, so that no unit hides the others.
         sort: Group the variables by their main factor. By default, only when there are too many to name.
         ax: The axes to draw on.
     """
@@ -57,14 +65,26 @@ def loadings(
     title = "Shared factors" if study is None else f"Other factors of {plain(study)}"
     if table.empty:
         return notice(ax, f"{title}: none is kept")
-    standardised = table.div(Fit(idata).scales, axis=0)
-    order = _by_factor(standardised.to_numpy()) if sort or (sort is None and len(table) > 60) else slice(None)
-    return _heatmap(
+    standardised = summaries.loadings(idata, study, standardize=True)
+    order = by_factor(standardised.to_numpy()) if sort or (sort is None and len(table) > 60) else slice(None)
+    return heatmap(
         (standardised if standardize else table).iloc[order],
         ax,
         title,
         "standardised loading" if standardize else "loading",
+        limit=1.0 * standardize,
     )
+
+
+def all_loadings(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
+    """A heatmap of the standardised loadings of every kept factor: the shared, and right of a line the others."""
+    fit = Fit(idata)
+    if (table := summaries.all_loadings(fit)).empty:
+        return notice(ax, "No factor is kept")
+    ax = heatmap(table.iloc[by_factor(table.to_numpy())], ax, "All kept factors", "standardised loading", limit=1.0)
+    if 0 < len(fit.names()) < table.shape[1]:
+        ax.axvline(len(fit.names()) - 0.5, color="black", linewidth=0.8)
+    return ax
 
 
 def sharing(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
@@ -72,7 +92,7 @@ def sharing(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     table = summaries.sharing(idata)
     if table.empty:
         return notice(ax, "No factor is kept")
-    ax = _heatmap(
+    ax = heatmap(
         table, ax, "Factors of each study", None, 0.22, cmap=ListedColormap(["#F4F4F4", COLOURS[0]]), vmin=0, vmax=1
     )
     ax.hlines(np.arange(len(table) - 1) + 0.5, -0.5, table.shape[1] - 0.5, "white", linewidth=0.8)
@@ -94,7 +114,7 @@ def covariance(
         table = table / np.outer(fit.scales, fit.scales)
     if len(table) > 60:
         block = fit.mean_loadings(None if fit.kept().any() or study is None else fit.study(study))
-        order = _by_factor(block / fit.scales[:, None])
+        order = by_factor(block / fit.scales[:, None])
         table = table.iloc[order, order]
     title = "Shared covariance" if study is None else f"{(part or 'total').capitalize()} covariance of {plain(study)}"
-    return _heatmap(table, ax, title, "standardised covariance" if standardize else "covariance", 1.2 * LINE)
+    return heatmap(table, ax, title, "standardised covariance" if standardize else "covariance", 1.2 * LINE)

@@ -1,0 +1,93 @@
+"""The plot of the shared network."""
+
+from typing import Any, Literal
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+
+from bifax.errors import InputError
+from bifax.postprocess import graph
+from bifax.postprocess.container import InferenceData
+from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, canvas, notice, plain
+
+#: The largest clusters each get a colour, and the rest are grey.
+CLUSTER_COLOURS = COLOURS[:6]
+SIGNS = {"positive": "#333333", "negative": "#B2182B"}
+
+
+def _layout(linked: nx.Graph) -> dict[Any, np.ndarray]:
+    """Lay out each component in its own cell, largest first, so that none is crushed by the others."""
+    components = sorted(nx.connected_components(linked), key=lambda nodes: (-len(nodes), min(nodes)))
+    sides = np.sqrt([len(nodes) for nodes in components]) + 0.5
+    width, x, y, height = max(sides[0], 1.15 * np.sqrt((sides**2).sum())), 0.0, 0.0, sides[0]
+    positions: dict[Any, np.ndarray] = {}
+    for nodes, side in zip(components, sides, strict=True):
+        if x + side > width:
+            x, y, height = 0.0, y - height, side
+        part = nx.Graph(sorted(linked.subgraph(nodes).edges))
+        local = nx.kamada_kawai_layout(part) if len(part) <= 200 else nx.spring_layout(part, seed=0)
+        positions |= {node: np.array([x + side / 2, y - side / 2]) + 0.42 * side * at for node, at in local.items()}
+        x += side
+    return positions
+
+
+def network(
+    idata: InferenceData | nx.Graph,
+    threshold: float | None = None,
+    *,
+    kind: Literal["correlation", "covariance"] = "correlation",
+    ax: Axes | None = None,
+) -> Axes:
+    """The connected variables of `bifax.network`. The best connected are named, as far as names fit.
+
+    A node's colour is its cluster, and its size grows with its edges. A stronger edge is darker.
+    """
+    if isinstance(idata, nx.Graph) and threshold is not None:
+        raise InputError("A graph has its threshold already. Pass the fit, or leave threshold out.")
+    whole = idata if isinstance(idata, nx.Graph) else graph.network(idata, threshold, kind=kind)
+    linked = whole.edge_subgraph(whole.edges)
+    if not linked:
+        return notice(ax, "The shared network has no edges")
+    ax, at = canvas(ax, 8, 7), _layout(linked)
+    values = np.array([value for *_, value in linked.edges(data="value", default=1)])
+    shades = (np.abs(values) - np.abs(values).min()) / (np.ptp(np.abs(values)) or 1)
+    colours = to_rgba_array([SIGNS["positive" if value > 0 else "negative"] for value in values], 0.12 + 0.68 * shades)
+    ax.add_collection(
+        LineCollection([(at[a], at[b]) for a, b in linked.edges], colors=colours, linewidths=0.5 + shades)
+    )
+    found, degrees = nx.get_node_attributes(whole, "cluster") or graph.clusters(whole), dict(linked.degree)
+    fills = [CLUSTER_COLOURS[found[node] - 1] if found[node] <= len(CLUSTER_COLOURS) else GREY for node in at]
+    sizes = 12 + 110 * np.array([degrees[node] for node in at]) / max(degrees.values())
+    ax.scatter(*np.array(list(at.values())).T, s=sizes, c=fills, edgecolors="white", linewidths=0.4, zorder=2)
+    ax.set_axis_off()
+    ax.margins(0.08)
+    ax.autoscale_view()
+    signs = [Line2D([], [], color=colour, label=text) for text, colour in SIGNS.items()]
+    for number, colour in enumerate(CLUSTER_COLOURS[: max(found.values())], 1):
+        signs.append(Line2D([], [], color=colour, marker="o", linestyle="", label=f"cluster {number}"))
+    ax.legend(handles=signs, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False, fontsize=FONT)
+    ax.set_title(
+        f"Shared {whole.graph.get('kind', kind)} of at least {whole.graph.get('threshold', 0):.2g}", fontsize=10
+    )
+    placed: list[Any] = []
+    for node in sorted(linked, key=lambda node: (-linked.degree[node], node))[:300]:
+        backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5}
+        text = ax.annotate(
+            plain(node, 18),
+            tuple(at[node]),
+            (0, 4),
+            textcoords="offset points",
+            ha="center",
+            fontsize=FONT - 1,
+            bbox=backing,
+        )
+        box = text.get_window_extent().padded(2)
+        if box.count_overlaps(placed):
+            text.remove()
+        else:
+            placed.append(box)
+    return ax

@@ -1,0 +1,69 @@
+"""`write_report`: one self-contained HTML page about a fit."""
+
+import base64
+import io
+import os
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+
+from bifax.data.storage import atomic, writable_folder
+from bifax.postprocess.container import InferenceData
+from bifax.postprocess.plot.canvas import detached
+from bifax.postprocess.report import wording
+from bifax.postprocess.report.sections import Picture, Report
+
+#: The resolution of the parts of a figure that are not vectors, such as the cells of a heatmap.
+DPI = 150
+
+
+def _drawn(picture: Picture, folder: Path | None) -> dict[str, Any]:
+    """A picture as SVG. In an image, a browser runs no script and shows names as shapes."""
+    buffer = io.BytesIO()
+    with (
+        detached(),
+        warnings.catch_warnings(),
+        matplotlib.rc_context({"svg.hashsalt": "bifax", "svg.fonttype": "path"}),
+    ):
+        # The tables beside a picture show any name that matplotlib's font cannot.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = picture.draw().figure
+        figure.savefig(buffer, format="svg", dpi=DPI, metadata={"Date": None})
+        for suffix in ("svg", "pdf") if folder else ():
+            with atomic(Path(folder or "", f"{picture.name}.{suffix}")) as temporary:
+                figure.savefig(temporary, format=suffix, dpi=DPI)
+    svg, width = base64.b64encode(buffer.getvalue()).decode(), round(85 * figure.get_figwidth())
+    return {"name": picture.name, "caption": picture.caption, "svg": svg, "width": width}
+
+
+def write_report(
+    idata: InferenceData, path: str | os.PathLike, data: Any = None, *, figures: str | os.PathLike | None = None
+) -> None:
+    """Write the finding in plain words, its grounds, tables and plots, and a methods paragraph to adapt.
+
+    Args:
+        idata: A fit.
+        path: The HTML file. It needs no network, and each figure in it can be saved as SVG.
+        data: The rows that were fitted. They add the gaps, the findings of `check`, scores and a predictive check.
+        figures: A folder that also gets each figure as SVG and PDF.
+    """
+    report, folder = Report(idata, data), None if figures is None else writable_folder(figures)
+    template = resources.files("bifax.postprocess.report").joinpath("page.html.jinja").read_text("utf-8")
+    page, fit = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template), report.fit
+    sizes = {"study": len(fit.studies), "row": int(fit.constant("sizes").sum()), "variable": len(fit.variables)}
+    text = page.render(
+        model=fit.settings["model"]["name"],
+        size=", ".join(wording.counted(number, noun) for noun, number in sizes.items()),
+        verdict=report.judgement.verdict,
+        finding=report.finding(),
+        sections={
+            title: [_drawn(item, folder) if isinstance(item, Picture) else item for item in items]
+            for title, items in report.sections().items()
+        },
+    )
+    with atomic(path) as temporary:
+        temporary.write_text(text, "utf-8")

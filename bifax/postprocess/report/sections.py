@@ -1,0 +1,286 @@
+"""The notes, tables and pictures of each section of the report."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bifax.data.findings import as_lines
+from bifax.data.quality import find_all
+from bifax.errors import InputError, listing, plural
+from bifax.postprocess import summaries
+from bifax.postprocess.agreement import agreements
+from bifax.postprocess.container import InferenceData
+from bifax.postprocess.evidence import describe_test, evidence_table
+from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.likelihood_tables import row_weights, thresholds
+from bifax.postprocess.plot import charts, heatmaps, networks
+from bifax.postprocess.report import wording
+from bifax.postprocess.rows import match_rows
+from bifax.postprocess.strength_tables import strengths, strengths_interval
+from bifax.postprocess.verdict import PARTS, QUANTILE, judge
+
+MOST_PICTURES, MOST_TABLE_ROWS = 12, 120
+#: The settings that a reader could use. The fit itself has all.
+SETTINGS = (
+    "method",
+    "chains",
+    "warmup",
+    "draws",
+    "thin",
+    "iterations",
+    "seed",
+    "scale",
+    "dtype",
+    "rule",
+    "level",
+    "size_rules",
+    "bifax_version",
+)
+
+
+class Picture(NamedTuple):
+    """A figure that is yet to be drawn, and the name of its file."""
+
+    name: str
+    caption: str
+    draw: Callable[[], Axes]
+
+
+#: A string is a paragraph, a list is a list of points, and a dict is a table.
+Item: TypeAlias = str | list[str] | dict[str, Any] | Picture
+
+
+def _table(caption: str, table: pd.DataFrame, style: str = "{:.3g}") -> Item:
+    if len(table) > MOST_TABLE_ROWS:
+        caption += f" (the first {MOST_TABLE_ROWS} of {len(table):,} rows)"
+    shown = table.iloc[:MOST_TABLE_ROWS].astype(object).map(lambda x: _cell(x, style))
+    return {
+        "caption": caption,
+        "header": [table.index.name or "", *table.columns],
+        "rows": [*shown.itertuples(name=None)],
+    }
+
+
+def _cell(value: object, style: str) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    return "" if pd.isna(value) else style.format(value) if isinstance(value, float) else str(value)
+
+
+def _with_intervals(table: pd.DataFrame, ends: summaries.Interval, style: str = "{:.3g}") -> pd.DataFrame:
+    text, lower, upper = (one.iloc[: MOST_TABLE_ROWS + 1].map(style.format) for one in (table, *ends))
+    return (text + " (" + lower + " to " + upper + ")").reindex(table.index)
+
+
+class Report:
+    """What the report says of a fit. `data` are its rows, or None."""
+
+    def __init__(self, idata: InferenceData, data: Any) -> None:
+        self.idata, self.fit, self.judgement = idata, Fit(idata), judge(idata)
+        self.grounds = evidence_table(self.fit, agreements(self.fit) if len(self.fit.noise) > 1 else None)
+        self.loadings = summaries.all_loadings(self.fit)
+        self.studies = data if data is None or getattr(data, "summaries", None) else match_rows(self.fit, data).data
+        self.rows = None if self.studies is None or self.studies.summaries else self.studies
+
+    @cached_property
+    def checks(self) -> list[str]:
+        """What `check` finds in the data."""
+        try:
+            return (
+                []
+                if self.studies is None
+                else [line.removeprefix("- ") for line in as_lines(find_all(self.studies), 5)]
+            )
+        except InputError as error:
+            return [f"These rows could not be fitted by themselves. {error}"]
+
+    def finding(self) -> list[tuple[str, list[str]]]:
+        """The opening."""
+        caution = f"The check of the data has {wording.counted(len(self.checks), 'kind')} of finding. See Data below."
+        return wording.finding(self.fit, self.grounds, self.loadings) + [(caution, [])] * bool(self.checks)
+
+    def _picture(self, name: str, caption: str, plot: Callable[..., Axes], *arguments: object) -> Picture:
+        return Picture(name, caption, partial(plot, self.idata, *arguments))
+
+    def _factors(self) -> list[Item]:
+        fit, has, shares = self.fit, summaries.sharing(self.idata), summaries.variance_explained(self.idata, "factor")
+        rows = {
+            name: {
+                "studies": "all" if members.all() else ", ".join(members.index[members]),
+                "share of their variance": f"{shares[name][members].mean():.1%}",
+                "marked by": wording.marked_by(self.loadings[name]),
+            }
+            for name, members in has.items()
+        }
+        items: list[Item] = [
+            "A factor is a pattern of variables that rise and fall together. A standardised loading is the change in a "
+            "variable, in its standard deviations, that goes with one standard deviation of the factor.",
+            _table("The kept factors", pd.DataFrame.from_dict(rows, "index").rename_axis("factor")),
+            self._picture("loadings", "The standardised loadings of all kept factors.", heatmaps.all_loadings),
+        ]
+        if not has.all(axis=None):
+            items.append(self._picture("sharing", "Which studies have each factor.", heatmaps.sharing))
+        if fit.graded and not has.empty:
+            table = _with_intervals(strengths(self.idata), strengths_interval(self.idata), "{:.2f}")
+            items.append(_table("Each factor's strength, where 1 is the average, with 95% intervals", table.T))
+            items.append(self._picture("strengths", "The strengths, with 95% intervals.", charts.strengths))
+        return items
+
+    def _largest_loadings(self) -> list[Item]:
+        others = [name for name in self.loadings if name not in self.fit.names()][: MOST_PICTURES // 2]
+        chosen = self.fit.names()[: MOST_PICTURES - len(others)] + others
+        note = f"{len(chosen)} of the {self.loadings.shape[1]} factors are drawn. bifax.plot.top_variables draws any other."
+        pictures = [
+            self._picture(f"factor_{self.loadings.columns.get_loc(name) + 1}", name, charts.top_variables, name)
+            for name in chosen
+        ]
+        return [*[note] * (len(chosen) < self.loadings.shape[1]), *pictures]
+
+    def _evidence(self) -> list[Item]:
+        table, everyone = self.grounds, len(self.fit.studies)
+        shown = table.assign(
+            studies=["all" if len(names) == everyone else ", ".join(names) for names in table["studies"]],
+            novelty=table["novelty"].astype(object).map("{:.2f}".format, "ignore"),
+            r_hat=table["r_hat"].where(table["kept"]).astype(object).map("{:.3f}".format, "ignore"),
+            stable=table["stable"].astype(object).where(table["kept"]),
+        )
+        return [
+            f"{describe_test(self.fit)} The p-value is the chance of so large a difference among studies that do not "
+            "differ. Novelty is the share of a factor that lies outside the shared factors: near 0, it is a shared "
+            "pattern that is stronger in that study. A factor is stable if each chain finds it by itself.",
+            _table(
+                "The kept factors, and then the candidates that were not kept",
+                shown.rename(columns={"p_value": "p-value", "r_hat": "largest R-hat"}),
+            ),
+        ]
+
+    def _data(self) -> list[Item]:
+        fit = self.fit
+        table = pd.DataFrame({"rows": fit.constant("sizes")}, pd.Index(fit.studies, name="study"))
+        table["variables never measured"] = (~fit.constant("measured").astype(bool)).sum(1)
+        if self.rows is not None:
+            gaps = pd.Series(np.isnan(self.rows.values).mean(1)).groupby(np.array(self.rows.names)[self.rows.labels])
+            table["values missing"], table["rows with a gap"] = gaps.mean(), gaps.agg(lambda share: (share > 0).mean())
+        if "effective_sizes" in fit.constants:
+            table["effective rows, under the survey weights"] = fit.constant("effective_sizes").round().astype(int)
+        items: list[Item] = [_table("The studies", table, "{:.1%}")]
+        if aside := fit.settings.get("set_aside", {}).get("variables"):
+            items.append(f"{plural('Variable', aside, 'is', 20)} constant or an exact sum of others, and so set aside.")
+        if self.checks:
+            answered = " A likelihood that was chosen for them answers those about a variable's shape." * bool(
+                fit.margins or fit.df()
+            )
+            return [*items, f"These are the findings of bifax.check.{answered}", self.checks]
+        return [
+            *items,
+            "The rows were not given, so they were not checked."
+            if self.studies is None
+            else "bifax.check found nothing that would mislead a fit.",
+        ]
+
+    def _likelihood(self) -> list[Item]:
+        fit, items = self.fit, list[Item]()
+        if fit.margins:
+            kinds = pd.Series([margin.kind for margin in fit.margins], fit.variables)
+            said = [
+                f"{plural('Variable', names, 'is', 10)} {wording.RECORDED[kind]}."
+                for kind, names in kinds.groupby(kinds).groups.items()
+            ]
+            items.append(" ".join([*said, "Loadings and covariances are those of the latent values."]))
+        if "thresholds" in fit.posterior:
+            items.append(
+                _table("Thresholds between answers, with 95% intervals", thresholds(self.idata).reset_index(1))
+            )
+        if df := fit.df():
+            items.append(
+                f"The rows follow Student's t with {df:.3g} degrees of freedom, so outlying rows count for less."
+            )
+            if self.rows is not None:
+                lightest = row_weights(self.idata, self.rows).nsmallest(10).to_frame()
+                items.append(_table("The ten rows with the least weight", lightest))
+        return items
+
+    def _covariates(self) -> list[Item]:
+        if (table := summaries.effects(self.idata)).empty:
+            return []
+        return [
+            _table(
+                "Effects in the data's units, with 95% intervals",
+                _with_intervals(table, summaries.effects_interval(self.idata)),
+            )
+        ]
+
+    def _fit_to_rows(self) -> list[Item]:
+        if self.rows is None:
+            return []
+        caption = "Observed correlations against those of data simulated from the fit. About 5% should lie outside."
+        return [
+            self._picture("predictive_check", caption, charts.predictive_check, self.rows),
+            self._picture("scores", "Each row's score on the first factor.", charts.scores, self.rows),
+        ]
+
+    def _chains(self) -> list[Item]:
+        if not (found := self.judgement.r_hats):
+            return []
+        rows = {PARTS[part]: (one.size, np.quantile(one, QUANTILE), one.max()) for part, one in found.items()}
+        table = pd.DataFrame.from_dict(rows, "index", columns=["values monitored", "95th percentile", "largest"])
+        return [
+            "R-hat compares the spread between chains with that within them, and is 1 when they agree. Among many "
+            "values a few are high by chance, so the verdict asks that the 95th percentile be at most 1.05.",
+            _table("R-hat", table, "{:.3f}"),
+            self._picture(
+                "trace", "The covariance on which the chains agree least. They should overlap.", charts.trace
+            ),
+        ]
+
+    def _methods(self) -> list[Item]:
+        text, references = wording.methods(self.fit, describe_test(self.fit), self.judgement.worst_r_hat)
+        given = self.fit.settings
+        settings = {("model" if name == "name" else name): value for name, value in given["model"].items()}
+        settings |= {name: given[name] for name in SETTINGS if name in given}
+        settings["covariates"] = listing(given["encoding"], 30) or "none"
+        table = pd.Series(
+            {name.replace("_", " "): wording.in_words(one) for name, one in settings.items()}, name="value"
+        )
+        return [
+            "You can adapt this paragraph for a paper.",
+            text,
+            references,
+            _table("Settings", table.rename_axis("setting").to_frame()),
+        ]
+
+    def sections(self) -> dict[str, list[Item]]:
+        """The sections that have something to say, in their order."""
+        fit, distances = self.fit, summaries.study_distances
+        shares = "Each study's variance. The weak factors are those that were fitted but not kept."
+        found = {
+            "Factors": self._factors(),
+            "Largest loadings": self._largest_loadings(),
+            "Evidence": self._evidence(),
+            "Variance explained": [
+                _table(shares, summaries.kept_variance(self.idata), "{:.1%}"),
+                self._picture("variance", shares, charts.variance_explained),
+            ],
+            "Shared network": [
+                self._picture(
+                    "network",
+                    "The strongest shared correlations. Colours are clusters, and larger nodes have more links.",
+                    networks.network,
+                )
+            ]
+            * bool(fit.names()),
+            "Data": self._data(),
+            "Likelihood": self._likelihood(),
+            "Covariates": self._covariates(),
+            "Perturbations": []
+            if fit.perturbations is None
+            else [_table("Distances between studies", distances(self.idata))],
+            "How well it fits": self._fit_to_rows(),
+            "Chains": self._chains(),
+            "Methods": self._methods(),
+        }
+        return {title: list(items) for title, items in found.items() if items}

@@ -1,0 +1,206 @@
+"""A fit in plain words: what was found, and the methods as a paper would give them."""
+
+import pandas as pd
+
+from bifax.errors import listing
+from bifax.postprocess.fit_arrays import Fit
+
+#: A standardised loading under this explains less than 4% of its variable, so it does not describe a factor.
+LEAST_LOADING = 0.2
+#: An own factor with less of itself than this outside the shared factors is mostly a shared pattern.
+LEAST_NOVELTY = 0.5
+MOST_TOLD = 8
+REFERENCES = {
+    "Bhattacharya and Dunson, 2011": (
+        "Bhattacharya A, Dunson DB (2011). Sparse Bayesian infinite factor models. Biometrika 98, 291-306."
+    ),
+    "De Vito and others, 2021": (
+        "De Vito R, Bellio R, Trippa L, Parmigiani G (2021). Bayesian multistudy factor analysis for high- "
+        "throughput biological data. Annals of Applied Statistics 15, 1723-1741."
+    ),
+    "Grabski and others, 2023": (
+        "Grabski IN, De Vito R, Trippa L, Parmigiani G (2023). Bayesian combinatorial multistudy factor analysis. "
+        "Annals of Applied Statistics 17, 2212-2235."
+    ),
+    "Chandra and others, 2025": (
+        "Chandra NK, Dunson DB, Xu J (2025). Inferring covariance structure from multiple data sources via "
+        "subspace factor analysis. Journal of the American Statistical Association 120, 1239-1253."
+    ),
+    "Avalos-Pacheco and others, 2022": (
+        "Avalos-Pacheco A, Rossell D, Savage RS (2022). Heterogeneous large datasets integration using Bayesian "
+        "factor regression. Bayesian Analysis 17, 33-66."
+    ),
+    "Roy and others, 2021": (
+        "Roy A, Lavine I, Herring AH, Dunson DB (2021). Perturbed factor analysis: accounting for group "
+        "differences in exposure profiles. Annals of Applied Statistics 15, 1386-1404."
+    ),
+    "Argelaguet and others, 2020": (
+        "Argelaguet R, Arnol D, Bredikhin D, and others (2020). MOFA+: a statistical framework for comprehensive "
+        "integration of multi-modal single-cell data. Genome Biology 21, 111."
+    ),
+    "Liang and others, 2025": (
+        "Liang M, Hansen B, Avalos-Pacheco A, De Vito R (2025). Bayesian integrative factor analysis methods, with "
+        "application in nutrition and genomics data. arXiv 2506.18479."
+    ),
+    "Vehtari and others, 2021": (
+        "Vehtari A, Gelman A, Simpson D, Carpenter B, B\u00fcrkner P-C (2021). Rank-normalization, folding, and "
+        "localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16, 667-718."
+    ),
+}
+MODELS = {
+    "BMSFA": (
+        "Bayesian multi-study factor analysis (De Vito and others, 2021), which has factors that all studies share "
+        "and factors of one study"
+    ),
+    "Tetris": (
+        "combinatorial multi-study factor analysis (Grabski and others, 2023), in which a factor may belong to any "
+        "subset of the studies"
+    ),
+    "SUFA": (
+        "subspace factor analysis (Chandra and others, 2025), in which each study's own factors lie among the "
+        "shared ones"
+    ),
+    "MOMSS": (
+        "factor regression with a moment spike-and-slab prior (Avalos-Pacheco and others, 2022), in which the "
+        "studies differ in their means and noise"
+    ),
+    "PFA": (
+        "perturbed factor analysis (Roy and others, 2021), in which each study is a distorted copy of a reference study"
+    ),
+    "GradedFA": (
+        "a factor model in which each factor has its own variance in each study, as groups have in MOFA+ "
+        "(Argelaguet and others, 2020)"
+    ),
+    "StackFA": "one factor model of all studies together (Liang and others, 2025)",
+    "IndFA": "a separate factor model of each study (Liang and others, 2025)",
+}
+RECORDED = {
+    "gaussian": "taken as Gaussian",
+    "censored": "taken as censored at a detection limit",
+    "ordinal": "taken as answers on a scale",
+    "rank": "known only by rank, with thresholds that the pooled ranks approximate",
+    "counts": "taken as Poisson counts, with the logarithm of the rate as latent value",
+}
+
+
+def counted(number: int, noun: str) -> str:
+    """A number and its noun: "no pattern", "1 study", "3 studies"."""
+    many = f"{noun[:-1]}ies" if noun.endswith("y") else f"{noun}s"
+    return f"{number:,} {many}" if number > 1 else f"{number or 'no'} {noun}"
+
+
+def marked_by(loadings: pd.Series, most: int = 6) -> str:
+    """The variables that describe a factor, with their standardised loadings."""
+    top = loadings[loadings.abs().nlargest(most).index]
+    if (top := top[top.abs() >= LEAST_LOADING]).empty:
+        return f"no variable in particular, since no loading reaches {LEAST_LOADING}"
+    return ", ".join(f"{variable} ({value:+.2f})" for variable, value in top.items())
+
+
+def _difference(name: str, row: pd.Series, loadings: pd.Series, everyone: int) -> str:
+    where = (
+        "differs in strength between the studies"
+        if len(row["studies"]) == everyone
+        else f"is only in {listing(row['studies'])}"
+    )
+    grounds = "" if pd.isna(row["p_value"]) else f" (p = {row['p_value']:.3g})"
+    familiar = not pd.isna(row["novelty"]) and row["novelty"] < LEAST_NOVELTY
+    return (
+        f"{name} {where}{grounds}. It is marked by {marked_by(loadings, 3)}."
+        + familiar * " It is mostly a shared pattern that varies more there."
+    )
+
+
+def _some(sentences: list[str]) -> list[str]:
+    return sentences[:MOST_TOLD] + [f"The table of factors has {len(sentences) - MOST_TOLD} more."] * (
+        len(sentences) > MOST_TOLD
+    )
+
+
+def finding(fit: Fit, grounds: pd.DataFrame, loadings: pd.DataFrame) -> list[tuple[str, list[str]]]:
+    """Paragraphs on what is shared, what is not, and what cannot be trusted. Each may have a list under it."""
+    kept, everyone, tested = grounds[grounds["kept"]], len(fit.studies), "differences" in fit.groups
+    shared = kept.loc[fit.names()]
+    varying = shared[(shared["p_value"].fillna(1) <= fit.settings.get("level", 0)).to_numpy(bool)]
+    others = pd.concat([kept.drop(shared.index), varying]) if len(varying) else kept.drop(shared.index)
+    opening = f"The {everyone} studies share" if everyone > 1 else "The one study has"
+    told = [f"{name} is marked by {marked_by(loadings[name], 3)}." for name in shared.index]
+    paragraphs = [(f"{opening} {counted(len(shared), 'pattern')}.", _some(told))]
+    told = [_difference(name, row, loadings[name], everyone) for name, row in others.iterrows()]
+    if told:
+        verb = "differ" if len(told) > 1 else "differs"
+        claim = (
+            f"{verb} between the studies" if tested else "belong to single studies in this model, with no test of that"
+        )
+        paragraphs.append((f"{counted(len(told), 'pattern')} {claim}.", _some(told)))
+    elif tested:
+        paragraphs.append(
+            ("No pattern was shown to differ between the studies. That does not prove that they are alike.", [])
+        )
+    elif everyone > 1:
+        paragraphs.append(("This model does not test whether a pattern belongs to only some of the studies.", []))
+    if dropped := len(grounds) - len(kept):
+        paragraphs.append(
+            (f"Chance could have made {counted(dropped, 'further candidate')}, so none of those is shown.", [])
+        )
+    if len(unstable := kept.index[~kept["stable"].fillna(True).to_numpy(bool)]):
+        paragraphs.append(
+            (f"Do not interpret {listing(unstable, 12)}: independent runs do not find the same loadings.", [])
+        )
+    return paragraphs
+
+
+def _inference(fit: Fit, worst_r_hat: float | None) -> str:
+    settings, chains = fit.settings, fit.posterior.sizes["chain"]
+    if fit.variational:
+        return f"The posterior was approximated by mean-field variational inference from {counted(chains, 'start')}."
+    if "converged" in settings:
+        return "The posterior mode was found by expectation-maximisation."
+    sampler = "Gibbs sampler" if settings.get("method") == "gibbs" else "No-U-Turn sampler"
+    text = f"We ran {counted(chains, 'chain')} of a {sampler}, discarded {settings['warmup']:,} iterations of each, and kept {len(fit.noise):,} draws in all."
+    if worst_r_hat is None or worst_r_hat == float("inf"):
+        return text
+    return f"{text} The 95th percentile of R-hat (Vehtari and others, 2021) was at most {worst_r_hat:.3f}."
+
+
+def methods(fit: Fit, test: str, worst_r_hat: float | None) -> tuple[str, list[str]]:
+    """A paragraph to adapt, and the references that it cites."""
+    settings, name = fit.settings, fit.settings["model"]["name"]
+    size = f"{counted(len(fit.variables), 'variable')} in {counted(int(fit.constant('sizes').sum()), 'row')} from {counted(len(fit.studies), 'study')}"
+    said = [
+        f"We analysed {size} by {MODELS.get(name, f'the model {name}')}, with bifax {settings.get('bifax_version', '')}".strip()
+        + "."
+    ]
+    adjusted = f", and adjusted for {listing(settings['encoding'], 20)}" if settings["encoding"] else ""
+    said.append(f"Each variable was centred within each study{adjusted}.")
+    kinds = pd.Series([margin.kind for margin in fit.margins or ()], dtype=object).value_counts()
+    said += [
+        f"{counted(count, 'variable')} {'were' if count > 1 else 'was'} {RECORDED[kind]}."
+        for kind, count in kinds.items()
+    ]
+    said += ["The rows were modelled by Student's t distribution."] * bool(fit.df())
+    said += ["Survey weights entered through a pseudo-likelihood."] * ("effective_sizes" in fit.constants)
+    if isinstance(prior := settings["model"].get("prior"), dict) and prior.get("name") == "MGPS":
+        said.append("The loadings had a multiplicative gamma process prior (Bhattacharya and Dunson, 2011).")
+    said.append(_inference(fit, worst_r_hat))
+    rule = "more than 5% of its block's variance" if fit.rule == "variance" else "more than noise would"
+    said += [f"A factor was kept if it explained {rule}.", *[test] * ("differences" in fit.groups)]
+    text = " ".join(said)
+    return text, sorted(entry for cited, entry in REFERENCES.items() if cited in text)
+
+
+def in_words(value: object) -> str:
+    """A setting, with no brackets or quotes of Python's."""
+    if isinstance(value, dict):
+        rest = ", ".join(
+            f"{key.replace('_', ' ')} {in_words(one)}"
+            for key, one in value.items()
+            if key != "name" and one is not None
+        )
+        return f"{value['name']} ({rest})" if "name" in value and rest else str(value.get("name", rest or "none"))
+    if isinstance(value, list | tuple):
+        return ", ".join(map(in_words, value[:30])) + " and more" * (len(value) > 30) or "none"
+    words = {True: "yes", False: "no", None: "not set"}
+    return (
+        words[value] if isinstance(value, bool | None) else f"{value:.4g}" if isinstance(value, float) else str(value)
+    )

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from conftest import counts, covariance_error, example, fit, fitted, settings, with_values
+
+import bifax
+from bifax.likelihoods import Rank, StudentT
+
+pytestmark = pytest.mark.xdist_group("variational")
+MODELS = {
+    "graded": bifax.GradedFA(7),
+    "bmsfa": bifax.BMSFA(3, 2),
+    "stack": bifax.StackFA(3),
+    "ind": bifax.IndFA(4),
+}
+
+
+def spoilt(gaps, tails):
+    data, rng = example().data, np.random.default_rng(0)
+    values = data.values.copy()
+    values[::30] += tails * rng.normal(0, 8, values[::30].shape)
+    return with_values(data, np.where(rng.random(values.shape) < 0.1 * gaps, np.nan, values))
+
+
+def assert_the_bound_never_falls(idata):
+    bounds = idata["optimization"]["lower_bound"].values
+    assert settings(idata)["bound_converged"] and bounds.shape[1] > 10
+    assert np.diff(bounds).min() >= -1e-12 * np.abs(bounds).max()
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_it_is_close_to_the_sampler_for_the_posterior_spread(model):
+    data = example().data
+    idata, exact = fit(MODELS[model], data, method="vi"), fitted(model)
+    assert_the_bound_never_falls(idata)
+    assert counts(idata) == counts(exact) and idata.posterior.sizes["chain"] == 2
+    draws = [bifax.covariance_draws(one) for one in (idata, exact)]
+    means, spreads = ([getattr(one, how)(("chain", "draw")) for one in draws] for how in ("mean", "std"))
+    assert float((abs(means[0] - means[1]) / spreads[1]).median()) < 0.5
+    assert 0.7 < float((spreads[0] / spreads[1]).median()) < 1.2
+    assert "independent starts" in bifax.verdict(idata).message and "approximate" in bifax.verdict(idata).message
+
+
+@pytest.mark.parametrize("model, gaps, tails", [("graded", 1, 0), ("graded", 1, 1), ("bmsfa", 0, 1), ("bmsfa", 1, 0)])
+def test_gaps_and_outlying_rows(model, gaps, tails):
+    data, chosen = spoilt(gaps, tails), MODELS[model].changed(likelihood=StudentT()) if tails else MODELS[model]
+    idata, truth = fit(chosen, data, method="vi"), example().truth.covariances
+    assert_the_bound_never_falls(idata)
+    assert counts(idata) == (2, [1, 1, 1]) and np.isfinite(bifax.log_density(idata, data)).all()
+    if tails:
+        weights = bifax.row_weights(idata, data).to_numpy()
+        assert weights[::30].max() < 0.2 < np.median(weights)
+    else:
+        assert covariance_error(idata, truth) < 1.3 * covariance_error(fitted(model), truth)
+
+
+def test_a_cut_run_says_so_and_what_it_cannot_fit_is_refused():
+    data = example().data
+    assert "did not converge" in bifax.verdict(fit(MODELS["stack"], data, method="vi", iterations=3)).message
+    for model in (bifax.StackFA(2, bifax.priors.Horseshoe()), bifax.StackFA(2, likelihood=Rank()), bifax.SUFA(3, 1)):
+        with pytest.raises(bifax.InputError, match="'gibbs'"):
+            fit(model, data, method="vi")
+
+
+def test_strengths_say_how_much_stronger_a_factor_is(tmp_path):
+    rng, true = np.random.default_rng(0), np.array([[1.6, 1.0], [1.0, 1.0], [0.4, 1.0]])
+    loadings = np.kron(np.eye(2), np.full(6, 0.9))
+    rows = [rng.normal(size=(600, 2)) * one**0.5 @ loadings + rng.normal(0, 0.6, (600, 12)) for one in true]
+    idata = fit(bifax.GradedFA(4), bifax.Studies.from_arrays(rows), method="vi")
+    bifax.save(idata, tmp_path / "fit.nc")
+    found, (lower, upper) = (
+        bifax.strengths(bifax.load(tmp_path / "fit.nc")),
+        bifax.strengths_interval(idata, level=0.999),
+    )
+    order = found.std().sort_values(ascending=False).index
+    assert ((lower[order] < true) & (true < upper[order]) & (upper[order] - lower[order] < 0.7)).all(axis=None)
+    assert list(bifax.evidence(idata).loc[order, "p_value"] < 0.05) == [True, False]
+    assert bifax.sharing(idata).to_numpy().all() and bifax.plot.strengths(idata).axes
+    with pytest.raises(bifax.InputError, match="Only a GradedFA fit"):
+        bifax.strengths(fitted("stack"))
