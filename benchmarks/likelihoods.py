@@ -128,7 +128,7 @@ def against_design(idata: object, data: bifax.Studies, table: pd.DataFrame) -> s
 def real(name: str) -> dict:
     (data, likelihood, table), began = recorded(name), time.perf_counter()
     idata = bifax.fit(bifax.BMSFA(likelihood=likelihood), data, progress=False)
-    seconds, (shared, own), (verdict, r_hat, _) = time.perf_counter() - began, common.counts(idata), judge(idata)
+    seconds, (shared, own), (verdict, r_hat, *_) = time.perf_counter() - began, common.counts(idata), judge(idata)
     note = against_polychoric(idata, table) if name == "bfi" else ""
     note = against_design(idata, data, table) if name == "rnamix" else note
     return {"row": [shared, sum(own), "yes" if verdict.converged else "no", r_hat, f"{seconds:.0f}", note]}

@@ -37,7 +37,7 @@ def default(name: str) -> dict:
         )
         idata = bifax.load(f"{out}/fit.nc")
     (shared, own), facts, kept = common.counts(idata), common.settings(idata), bifax.evidence(idata).query("kept")
-    judged, r_hat, _ = judge(idata)
+    judged, r_hat, *_ = judge(idata)
     return {
         "Shared": shared,
         "Own, in all": sum(own),

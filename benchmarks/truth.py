@@ -17,6 +17,7 @@ from benchmarks import common, tables, trials
 
 POPULATIONS = ["bfi", "nhanes_foods", "nhanes_phthalates", "crc_counts", "rnamix", "ovarian"]
 SEEDS = {"BMSFA": 5, "SUFA": 2, "Tetris": 2}
+GRADED_SEEDS = 2
 SHORT = {"chains": 1, "warmup": 300, "draws": 300}
 
 
@@ -29,16 +30,17 @@ def _fit(model: str, rows: list[np.ndarray], full: bool) -> object:
 def _counts(idata: object) -> dict:
     """Each study's factors that are not shared, and how many such factors stand above the noise."""
     table = bifax.evidence(idata)
-    return {"own": common.counts(idata)[1], "candidates": int(table["p_value"].notna().sum())}
+    tested = table["p_value"].dropna()
+    return {"own": common.counts(idata)[1], "candidates": len(tested), "significant": int((tested <= 0.05).sum())}
 
 
 def split(model: str, name: str, parts: int, seed: int, full: bool) -> dict:
     return _counts(_fit(model, trials.split(tables.largest_study(name), parts, seed), full))
 
 
-def planted(name: str, seed: int, full: bool) -> dict:
+def planted(model: str, name: str, seed: int, full: bool) -> dict:
     rows, loadings = trials.plant(trials.split(tables.largest_study(name), 2, seed), 0.6, seed)
-    idata = _fit("BMSFA", rows, full)
+    idata = _fit(model, rows, full)
     own, scales = bifax.loadings(idata, "study1"), idata.constant_data["scales"].values
     truth = loadings[[int(variable[1:]) - 1 for variable in own.index]] / scales
     found = own.to_numpy() / scales[:, None]
@@ -61,9 +63,15 @@ def share(flags: list) -> str:
     return f"{sum(map(bool, flags))} of {len(flags)}"
 
 
+def found_alone(results: list[dict]) -> list:
+    found = [one["congruence"] > 0.8 for one in results]
+    alone = [hit and one["own"] == [1, 0] for hit, one in zip(found, results, strict=True)]
+    return [share(found), share(alone), min(one["congruence"] for one in results)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["gaussian", "recorded", "planted", "splits"]
+    names = ["gaussian", "recorded", "planted", "graded", "splits"]
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
     parser.add_argument("--full", action="store_true", help="use the default chains")
     options = parser.parse_args()
@@ -90,13 +98,16 @@ def main() -> None:
         header = ["Rows", "Fits with a `DataWarning`", "With a false factor", "Studies whose true factor was kept"]
         common.publish("evidence.md", "recorded", header, rows)
     if "planted" in options.tables:
+        rows = [[name, *found_alone(run(planted, ["BMSFA"], [name], range(SEEDS["BMSFA"])))] for name in POPULATIONS]
+        common.publish("evidence.md", "planted", ["Population", "Found", "Found alone", "Least congruence"], rows)
+    if "graded" in options.tables:
         rows = []
         for name in POPULATIONS:
-            results = run(planted, [name], range(SEEDS["BMSFA"]))
-            found = [one["congruence"] > 0.8 for one in results]
-            alone = [hit and one["own"] == [1, 0] for hit, one in zip(found, results, strict=True)]
-            rows.append([name, share(found), share(alone), min(one["congruence"] for one in results)])
-        common.publish("evidence.md", "planted", ["Population", "Found", "Found alone", "Least congruence"], rows)
+            alike = run(split, ["GradedFA"], [name], (2, 4), range(GRADED_SEEDS))
+            false_ones = [false(alike)[0], share([one["significant"] for one in alike])]
+            rows.append([name, *false_ones, *found_alone(run(planted, ["GradedFA"], [name], range(GRADED_SEEDS)))])
+        header = ["Population", "A false own factor", "A false difference in strength", "Found", "Found alone"]
+        common.publish("evidence.md", "graded", [*header, "Least congruence"], rows)
     if "splits" in options.tables:
         columns = {
             model: [false(run(split, [model], [name], (2, 4), range(seeds))) for name in POPULATIONS]

@@ -35,7 +35,7 @@ def tidy_column(column: pd.Series) -> pd.Series:
 
 
 def warn_of_slips(labels: Iterable[str], what: str) -> None:
-    """Warn of labels that differ only in case, width or a final stop, and of one that usually stands for a missing value."""
+    """Warn of labels that differ only in case, width or a final stop, and of one that looks like a missing value."""
     spellings = defaultdict(list)
     for label in labels:
         spellings[unicodedata.normalize("NFKC", label).casefold().rstrip(".,;")].append(label)

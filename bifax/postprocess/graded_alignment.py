@@ -2,6 +2,7 @@
 
 Factors whose strengths differ cannot be mixed without changing some study's covariance, so the chains keep them apart,
 and they only change their order and signs. Factors of like strengths turn freely, and form a block like any other.
+With many variables they do not: the prior then holds each at its sparsest, and varimax would only mix them again.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.special import chdtri
 
+from bifax.data.size_rules import MANY_VARIABLES
 from bifax.postprocess.block_alignment import align_block, matched_columns
 from bifax.postprocess.counting import blocks_of, pooled_yardstick, strength_test
 from bifax.postprocess.fit_arrays import Fit
@@ -57,7 +59,8 @@ def _grouped(fit: Fit) -> tuple[Int[np.ndarray, " factor"], Bool[np.ndarray, "st
     typical, sizes = np.median(strengths, 0), ((mean / fit.scales[:, None]) ** 2).sum(0) + 1e-300
     labels, present = np.zeros(len(sizes), int), np.ones(typical.shape, bool)
     for block in blocks_of(fit):
-        found = _clusters(strengths[..., block.columns]) if block.moves == "rotation" else np.arange(len(block.columns))
+        turning = block.moves == "rotation" and len(fit.variables) <= MANY_VARIABLES
+        found = _clusters(strengths[..., block.columns]) if turning else np.arange(len(block.columns))
         labels[block.columns] = labels.max() + 1 + found
     for label in np.unique(labels):
         profile = typical[:, labels == label] @ sizes[labels == label]

@@ -95,6 +95,7 @@ def outcome_of(data: Studies, table: Any, outcome: Any, event: Any, covariates: 
         if (values[:, 0] < 0).any():
             raise InputError("A survival time cannot be negative.")
         return Outcome("survival", used, values[:, 0], values[:, 1], design)
-    if (kind := kind or ("binary" if len(np.unique(values)) == 2 else "continuous")) == "binary":
+    chosen: Kind = kind or ("binary" if len(np.unique(values)) == 2 else "continuous")
+    if chosen == "binary":
         _check_binary(values[:, 0], "binary outcome")
-    return Outcome(kind, used, values[:, 0], None, design)
+    return Outcome(chosen, used, values[:, 0], None, design)

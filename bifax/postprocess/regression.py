@@ -22,7 +22,7 @@ from bifax.postprocess.score_draws import Measurement, measurements
 from bifax.postprocess.summaries import tails
 
 #: The regression is repeated under this many draws of the loadings.
-DRAWS = 40
+DRAWS = 25
 #: The logistic curve is close to a normal one with this variance.
 LOGISTIC_VARIANCE = 1.7**2
 #: An estimate of a variance that is left over is not allowed under this share.
@@ -45,7 +45,8 @@ def _calibrated(
 
     The first `width` columns are shared. Their regression on the others comes from generalised least squares.
     """
-    size, effects = others.shape[1], np.zeros((others.shape[1], width))
+    size = others.shape[1]
+    effects: np.ndarray = np.zeros((size, width))
     if effects.size:
         gram, cross = np.zeros((size, width, size, width)), np.zeros((size, width))
         for some, one in studies:
@@ -70,14 +71,22 @@ def _calibrated(
 
 
 def _fitted(
-    outcome: Outcome, columns: Float[np.ndarray, "used column"], labels: np.ndarray, weights: np.ndarray | None
+    outcome: Outcome,
+    columns: Float[np.ndarray, "used column"],
+    labels: np.ndarray,
+    weights: np.ndarray | None,
+    start: Float[np.ndarray, " column"] | None,
 ) -> tuple[Float[np.ndarray, " column"], Float[np.ndarray, " column"]]:
     """The coefficients and their variances. Each study has its own intercept, or its own baseline hazard."""
     sm = require("statsmodels.api", "regress")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if outcome.kind == "survival":
-            result = sm.PHReg(outcome.values, columns, outcome.events, strata=labels, ties="efron").fit()
+            tied = pd.Index(outcome.values[outcome.events == 1]).has_duplicates  # otherwise the faster one is exact
+            model = sm.PHReg(
+                outcome.values, columns, outcome.events, strata=labels, ties="efron" if tied else "breslow"
+            )
+            result = model.fit(start_params=start, tol=1e-3)
         else:
             design = np.hstack([columns, labels[:, None] == np.unique(labels)])
             family = sm.families.Binomial() if outcome.kind == "binary" else sm.families.Gaussian()
@@ -143,12 +152,11 @@ def regress(
         raise InputError(f"{len(labels)} rows are too few for {len(present)} factors, the studies and the covariates.")
     known = _whitened(rows.design, labels)  # the fit has taken these out of the rows already
     others = adjusted @ linalg.null_space(known.T @ adjusted / len(labels), 1e-6) if known.size else adjusted
-    estimates, variances = [], []
+    estimates, variances, start = [], [], None
     for studies in measurements(fit, rows, DRAWS):
         scores, doubt = _calibrated(studies, others, fit.shared.shape[2])
-        effects, spread = (
-            x[: chosen.sum()] for x in _fitted(found, np.hstack([scores[:, chosen], adjusted]), labels, weights)
-        )
+        start, spread = _fitted(found, np.hstack([scores[:, chosen], adjusted]), labels, weights, start)
+        effects, spread = start[: chosen.sum()], spread[: chosen.sum()]
         if found.kind == "binary":  # what the scores leave open flattens the logistic curve, by a known amount
             flatter = max(1 - effects @ doubt[np.ix_(chosen, chosen)] @ effects / LOGISTIC_VARIANCE, LEAST_SHARE)
             slopes = (

@@ -85,7 +85,7 @@ def _trial(model: Model, methods: Methods, train: Studies, test: Studies, option
         idata = fit(model, train, progress=False, **options)
     if idata.attrs["partial"]:  # `fit` took the Ctrl-C, but a fit that was cut short must not be ranked
         raise KeyboardInterrupt
-    seconds, (judged, r_hat, _), table = time.perf_counter() - began, judge(idata), sharing(idata)
+    seconds, (judged, r_hat, *_), table = time.perf_counter() - began, judge(idata), sharing(idata)
     shared = int(Fit(idata).kept().sum())
     facts = {"shared_factors": shared, "other_factors": table.shape[1] - shared, "converged": judged.converged}
     facts |= {"r_hat": r_hat, "seconds": seconds}

@@ -62,7 +62,8 @@ def network(
     found, degrees = nx.get_node_attributes(whole, "cluster") or graph.clusters(whole), dict(linked.degree)
     fills = [CLUSTER_COLOURS[found[node] - 1] if found[node] <= len(CLUSTER_COLOURS) else GREY for node in at]
     sizes = 12 + 110 * np.array([degrees[node] for node in at]) / max(degrees.values())
-    ax.scatter(*np.array(list(at.values())).T, s=sizes, c=fills, edgecolors="white", linewidths=0.4, zorder=2)
+    x, y = np.array(list(at.values())).T
+    ax.scatter(x, y, s=sizes, c=fills, edgecolors="white", linewidths=0.4, zorder=2)
     ax.set_axis_off()
     ax.margins(0.08)
     ax.autoscale_view()

@@ -6,10 +6,11 @@ import os
 import warnings
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jinja2
 import matplotlib
+from matplotlib.figure import Figure
 
 from bifax.data.storage import atomic, writable_folder
 from bifax.postprocess.container import InferenceData
@@ -31,7 +32,7 @@ def _drawn(picture: Picture, folder: Path | None) -> dict[str, Any]:
     ):
         # The tables beside a picture show any name that matplotlib's font cannot.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = picture.draw().figure
+        figure = cast(Figure, picture.draw().figure)
         figure.savefig(buffer, format="svg", dpi=DPI, metadata={"Date": None})
         for suffix in ("svg", "pdf") if folder else ():
             with atomic(Path(folder or "", f"{picture.name}.{suffix}")) as temporary:

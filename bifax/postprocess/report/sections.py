@@ -1,6 +1,6 @@
 """The notes, tables and pictures of each section of the report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -133,7 +133,7 @@ class Report:
     def _largest_loadings(self) -> list[Item]:
         others = [name for name in self.loadings if name not in self.fit.names()][: MOST_PICTURES // 2]
         chosen = self.fit.names()[: MOST_PICTURES - len(others)] + others
-        note = f"{len(chosen)} of the {self.loadings.shape[1]} factors are drawn. bifax.plot.top_variables draws any other."
+        note = f"Only {len(chosen)} factors are drawn here. bifax.plot.top_variables draws any other."
         pictures = [
             self._picture(f"factor_{self.loadings.columns.get_loc(name) + 1}", name, charts.top_variables, name)
             for name in chosen
@@ -257,7 +257,7 @@ class Report:
         """The sections that have something to say, in their order."""
         fit, distances = self.fit, summaries.study_distances
         shares = "Each study's variance. The weak factors are those that were fitted but not kept."
-        found = {
+        found: dict[str, Sequence[Item]] = {
             "Factors": self._factors(),
             "Largest loadings": self._largest_loadings(),
             "Evidence": self._evidence(),

@@ -157,7 +157,8 @@ def _inference(fit: Fit, worst_r_hat: float | None) -> str:
     if "converged" in settings:
         return "The posterior mode was found by expectation-maximisation."
     sampler = "Gibbs sampler" if settings.get("method") == "gibbs" else "No-U-Turn sampler"
-    text = f"We ran {counted(chains, 'chain')} of a {sampler}, discarded {settings['warmup']:,} iterations of each, and kept {len(fit.noise):,} draws in all."
+    text = f"We ran {counted(chains, 'chain')} of a {sampler}, discarded {settings['warmup']:,} iterations of each, "
+    text += f"and kept {len(fit.noise):,} draws in all."
     if worst_r_hat is None or worst_r_hat == float("inf"):
         return text
     return f"{text} The 95th percentile of R-hat (Vehtari and others, 2021) was at most {worst_r_hat:.3f}."
@@ -166,11 +167,9 @@ def _inference(fit: Fit, worst_r_hat: float | None) -> str:
 def methods(fit: Fit, test: str, worst_r_hat: float | None) -> tuple[str, list[str]]:
     """A paragraph to adapt, and the references that it cites."""
     settings, name = fit.settings, fit.settings["model"]["name"]
-    size = f"{counted(len(fit.variables), 'variable')} in {counted(int(fit.constant('sizes').sum()), 'row')} from {counted(len(fit.studies), 'study')}"
-    said = [
-        f"We analysed {size} by {MODELS.get(name, f'the model {name}')}, with bifax {settings.get('bifax_version', '')}".strip()
-        + "."
-    ]
+    rows, model = counted(int(fit.constant("sizes").sum()), "row"), MODELS.get(name, f"the model {name}")
+    size = f"{counted(len(fit.variables), 'variable')} in {rows} from {counted(len(fit.studies), 'study')}"
+    said = [f"We analysed {size} by {model}, with bifax {settings.get('bifax_version', '')}".strip() + "."]
     adjusted = f", and adjusted for {listing(settings['encoding'], 20)}" if settings["encoding"] else ""
     said.append(f"Each variable was centred within each study{adjusted}.")
     kinds = pd.Series([margin.kind for margin in fit.margins or ()], dtype=object).value_counts()

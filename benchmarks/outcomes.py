@@ -1,0 +1,73 @@
+"""The bias and the coverage of `regress`, for a weakly measured factor. Writes the table of docs/outcomes.md."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import bifax
+from benchmarks import common
+
+#: A strong factor on six variables, and a weak one on six others. The weak one's scores have a reliability of 0.6.
+LOADINGS = np.kron(np.diag([0.8, 0.45]), np.ones((6, 1)))
+REPLICATES = {"continuous": 200, "binary": 200, "survival": 50}
+EFFECT, SIZES = 0.5, (400, 300, 300)
+
+
+def simulated(seed: int) -> tuple[bifax.Studies, pd.DataFrame]:
+    """Age has a correlation of 0.4 with the weak factor, and an effect of its own. So have the study and the other."""
+    rng, labels = np.random.default_rng(seed), np.repeat(np.arange(len(SIZES)), SIZES)
+    scores, age = rng.normal(size=(len(labels), 2)), rng.normal(size=len(labels))
+    scores[:, 1] = 0.4 * age + 0.84**0.5 * scores[:, 1]
+    rows = scores @ LOADINGS.T + rng.normal(size=(len(labels), 12)) * np.sqrt(1 - (LOADINGS**2).sum(1))
+    risk = scores @ [-0.3, EFFECT] + 0.4 * age + 0.3 * labels
+    time, end = rng.exponential(np.exp(-risk)), rng.uniform(0, 2, len(labels))
+    table = {
+        "age": age,
+        "continuous": risk + rng.normal(size=len(labels)),
+        "binary": rng.random(len(labels)) < expit(risk - 1),
+    }
+    table |= {"survival": np.minimum(time, end), "event": time < end}
+    return bifax.Studies.from_arrays(np.split(rows, np.cumsum(SIZES)[:-1])), pd.DataFrame(table)
+
+
+@cache
+def fitted(seed: int) -> object:
+    return bifax.fit(bifax.BMSFA(3, 1), simulated(seed)[0], chains=1, warmup=200, draws=200, seed=seed, progress=False)
+
+
+def replicate(seed: int, kind: str) -> dict:
+    (data, table), idata = simulated(seed), fitted(seed)
+    weak = bifax.loadings(idata).iloc[6:].mean().idxmax()
+    found = bifax.regress(
+        idata, data, table[kind], table[["age"]], event=table["event"] if kind == "survival" else None
+    )
+    result = found.loc[weak].to_dict()
+    if kind == "continuous":
+        design = np.c_[bifax.scores(idata, data, "bartlett")[weak], table["age"], np.eye(len(SIZES))[data.labels]]
+        result["plain"] = np.linalg.lstsq(design, table[kind])[0][0]
+    return result
+
+
+if __name__ == "__main__":
+    rows = []
+    for kind, count in REPLICATES.items():
+        runs = pd.DataFrame([common.stored("outcomes", replicate, seed, kind) for seed in range(count)])
+        covered = ((runs["lower"] < EFFECT) & (runs["upper"] > EFFECT)).mean()
+        bias = f"{runs['estimate'].mean() / EFFECT - 1:+.1%} ± {runs['estimate'].sem() / EFFECT:.1%}"
+        rows.append(
+            [
+                kind,
+                count,
+                bias,
+                f"{covered:.1%}",
+                f"{runs['plain'].mean() / EFFECT - 1:+.0%}" if "plain" in runs else "",
+            ]
+        )
+    common.publish(
+        "outcomes.md",
+        "outcomes",
+        ["Outcome", "Replicates", "Bias", "Coverage", "Bias of a regression on Bartlett's scores"],
+        rows,
+    )
