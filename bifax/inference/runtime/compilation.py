@@ -18,7 +18,7 @@ import numpy as np
 
 from bifax._imports import collector_paused
 from bifax.inference.runtime.devices import current_device, to_device
-from bifax.inference.runtime.disk_cache import nothing_written
+from bifax.inference.runtime.disk_cache import exported, nothing_written
 from bifax.inference.runtime.tracing import Traced, identified, tracing
 
 #: Below this many numbers in the arguments, compiling takes longer than the faster code saves.
@@ -141,9 +141,16 @@ def compiled(
     signature = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
     key = identity.key, structure, signature, device
     small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) + CELL_WORK * cells < SMALL_PROBLEM)
+
+    def lower() -> jax.stages.Lowered:
+        if identity.private:
+            return jax.jit(bound).lower(*arguments)
+        flat = exported(key[:-1], lambda *flat: bound(*jax.tree.unflatten(structure, flat)), leaves, device.platform)
+        return jax.jit(lambda *given: flat(*jax.tree.leaves(given))).lower(*arguments)
+
     with tracing:
         if identity.complete:
-            program = _kept(key, lambda: jax.jit(bound).lower(*arguments), small, identity.private)
+            program = _kept(key, lower, small, identity.private)
             return Program(program, program.out_info)
         traced = {} if traced is None else traced
         if key not in traced:

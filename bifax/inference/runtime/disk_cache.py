@@ -1,20 +1,32 @@
 """Compiled code on disk: private, bounded, and without anybody's data."""
 
+import hashlib
+import io
 import os
-from collections.abc import Iterator
+import pickle
+import time
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache
+from importlib.metadata import version
+from typing import Any
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax
+from jax import export
 
-from bifax.data.storage import writable_folder
-from bifax.errors import BifaxWarning, warn
+from bifax.data.storage import atomic, writable_folder
+from bifax.errors import BifaxWarning, InputError, warn
 
 #: Room for some hundreds of programs. JAX then drops those that were used longest ago.
 MOST_BYTES = 2**30
 #: A program that compiles faster than this is not worth a file.
 LEAST_SECONDS = 0.3
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+
+
+#: The folder that `enable_compilation_cache` chose. One that only JAX was told of gets no traced programs.
+_folders: set[str] = set()
 
 
 def _make_private(folder: Path) -> None:
@@ -27,7 +39,7 @@ def _make_private(folder: Path) -> None:
 
 
 def enable_compilation_cache(path: str | os.PathLike | None = None) -> Path:
-    """Keep compiled code on disk, so that a later process fits the same shapes without compiling.
+    """Keep compiled code on disk, so that a later process fits the same shapes without tracing or compiling.
 
     This sets JAX's global cache options. The default folder is JAX's own setting if there is one, and
     otherwise `bifax` under `$XDG_CACHE_HOME` or `~/.cache`. Only you can open it, and it holds at most 1 GB unless
@@ -48,7 +60,50 @@ def enable_compilation_cache(path: str | os.PathLike | None = None) -> Path:
     if jax.config.values["jax_compilation_cache_max_size"] == -1:
         jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
     compilation_cache.reset_cache()
+    _folders.add(str(folder))
     return folder
+
+
+@cache
+def _code_digest() -> bytes:
+    """Of all that tracing runs: bifax's source, and the versions of the libraries under it."""
+    digest = hashlib.sha256(repr([version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "blackjax", "optax")]).encode())
+    for file in sorted(Path(__file__).parents[2].rglob("*.py")):
+        digest.update(file.read_bytes())
+    return digest.digest()
+
+
+def _entry(key: Hashable) -> Path | None:
+    """The file for a traced program. JAX takes it for one of its own, and so keeps both kinds within the limit."""
+    if (folder := jax.config.values["jax_compilation_cache_dir"]) not in _folders:
+        return None
+    settings = sorted((name, repr(value)) for name, value in jax.config.values.items() if "cache" not in name)
+    pickler = pickle.Pickler(buffer := io.BytesIO())
+    pickler.fast = True  # equal keys then give equal bytes, whichever of their parts are the same object
+    pickler.dump((key, settings, _code_digest()))
+    return Path(folder, f"traced-{hashlib.sha256(buffer.getvalue()).hexdigest()}-cache")
+
+
+def exported(key: Hashable, function: Callable[..., Any], leaves: list[Any], platform: str) -> Callable[..., Any]:
+    """A function of flat arrays, traced by an earlier process if one has. Tracing is most of a warm start."""
+    if (entry := _entry((key, platform))) is None:
+        return function
+    try:
+        program, outputs = pickle.loads(entry.read_bytes())
+    except (OSError, EOFError, pickle.UnpicklingError):
+        structures = []
+
+        def flat(*leaves: Any) -> list[Any]:
+            results, structure = jax.tree.flatten(function(*leaves))
+            structures.append(structure)
+            return results
+
+        program, outputs = export.export(jax.jit(flat), platforms=[platform])(*leaves).serialize(), structures[0]
+        with suppress(OSError, InputError), atomic(entry) as temporary:
+            temporary.write_bytes(pickle.dumps((program, outputs)))
+    with suppress(OSError):
+        entry.with_name(entry.name.removesuffix("cache") + "atime").write_bytes(time.time_ns().to_bytes(8, "little"))
+    return lambda *leaves: jax.tree.unflatten(outputs, export.deserialize(program).call(*leaves))
 
 
 @contextmanager
