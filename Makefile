@@ -29,6 +29,7 @@ wheel-check:
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.speed --device $(or $(DEVICE),cpu)
+	$(BIN)/python -m benchmarks.variational
 
 docs: $(READY)
 	$(BIN)/python docs/build_api.py

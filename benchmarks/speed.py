@@ -1,7 +1,6 @@
 """bifax beside the NumPy baseline, NUTS and MOFA+. Writes the tables and the plot of docs/speed.md."""
 
 import argparse
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -129,21 +128,18 @@ def quick_look(device: str, turn: int) -> dict:
 
 
 def new_process(device: str) -> dict:
-    cache, seconds = tempfile.mkdtemp(), {}
-    fit = f"common.bifax.fit(common.bifax.BMSFA(), common.workload('small')[0], progress=False, device={device!r})"
-    for name in ("cold", "warm"):
+    fit = f"bifax.fit(bifax.BMSFA(), common.workload('small')[0], progress=False, device={device!r})"
+
+    def seconds(code: str) -> float:
         began = time.perf_counter()
-        subprocess.run(
-            [
-                sys.executable,
-                "-c",
-                f"from benchmarks import common; common.bifax.enable_compilation_cache({cache!r}); {fit}",
-            ],
-            check=True,
-        )
-        seconds[name] = time.perf_counter() - began
-    shutil.rmtree(cache)
-    return seconds
+        subprocess.run([sys.executable, "-c", code], check=True)
+        return time.perf_counter() - began
+
+    with tempfile.TemporaryDirectory() as cache:
+        code = f"import bifax; from benchmarks import common; bifax.enable_compilation_cache({cache!r}); {fit}"
+        cold, pairs = seconds(code), [(seconds(code), seconds("import jax, numpyro, arviz")) for _ in range(3)]
+    warm, imports = sorted(pairs, key=lambda pair: pair[0] / pair[1])[1]
+    return {"cold": cold, "warm": warm, "imports": imports}
 
 
 def two_chains(device: str) -> dict:
@@ -204,12 +200,13 @@ def main() -> None:
     header = ["Workload", "Program", "Compile, s", "Sweep, ms", "ESS/s", "Peak GB", "Covariance error"]
     publish("speed.md", "programs", header, [[*label, *map(one.get, keys)] for label, one in results.items()])
     rows = [
-        ["ESS/s over the baseline's, small", "200 or more", ratio("ess_rate", "small", "BMSFA", "baseline")],
+        ["ESS/s over the baseline's, small", "300 or more", ratio("ess_rate", "small", "BMSFA", "baseline")],
         ["ESS/s over the baseline's, tall", "600 or more", ratio("ess_rate", "tall", "BMSFA", "baseline")],
-        ["Baseline's sweep over ours, wide", "4 or more", ratio("sweep", "wide", "baseline", "BMSFA")],
+        ["Baseline's sweep over ours, wide", "7 or more", ratio("sweep", "wide", "baseline", "BMSFA")],
         ["ESS/s over NUTS's, small", "50 or more", ratio("ess_rate", "small", "BMSFA", extras["nuts"])],
         ["ESS/s of a user's prior over the MGPS's", "0.2 or more", ratio("ess_rate", "small", extras["user"], "BMSFA")],
         ["PFA's sweep over the baseline's, small", "1 or less", ratio("sweep", "small", "PFA", "baseline")],
+        ["PFA's ESS/s over BMSFA's, small", "0.25 or more", ratio("ess_rate", "small", "PFA", "BMSFA")],
         ["Compiled MOM-SS fit of small, s", "under 1", results["small", "MOMSS"]["seconds"]],
         ['Held-out score of `method="map"`, wide', f"above MOFA+'s {theirs['score']:,.0f}", ours["score"]],
         [
@@ -218,7 +215,7 @@ def main() -> None:
             ours["seconds"] / theirs["seconds"],
         ],
         ["Default fit of small in a new process, s", "under 15", start["cold"]],
-        ["The same with a warm compilation cache, s", "under 6", start["warm"]],
+        ["With a warm cache, over importing JAX, NumPyro and ArviZ", "1.4 or less", start["warm"] / start["imports"]],
         ["Two chains over one, on two cores", "1.2 or less", chains["ratio"]],
     ]
     publish("speed.md", "targets", ["Measure", "Aim", "Measured"], rows)

@@ -22,7 +22,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     names = {}
     exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), names)
     pyplot.close("all")
-    factors = {"priors.md": [5], "extending.md": [2, 3]}  # neuroticism may split into its two known facets
+    factors = {
+        "priors.md": [5],
+        "extending.md": [2, 3],
+        "outcomes.md": range(5, 9),
+    }  # neuroticism may split into its two known facets
     assert names["bifax"].loadings(names["idata"]).shape[1] in factors.get(page.name, [4])
 
 

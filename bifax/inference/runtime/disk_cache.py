@@ -6,11 +6,11 @@ import os
 import pickle
 import time
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import version
-from typing import Any
-from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax import export
@@ -25,17 +25,19 @@ LEAST_SECONDS = 0.3
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 
-#: The folder that `enable_compilation_cache` chose. One that only JAX was told of gets no traced programs.
+#: The private folders that `enable_compilation_cache` chose. Traced programs are pickled, so no other gets any.
 _folders: set[str] = set()
 
 
-def _make_private(folder: Path) -> None:
-    """Close the folder to others, unless it also holds files that are not the cache's."""
+def _make_private(folder: Path) -> bool:
+    """Close the folder to others, unless it also holds files that are not the cache's. Returns whether it is closed."""
     if all(file.name.endswith(("-cache", "-atime", ".lockfile", "_cache_dir")) for file in folder.iterdir()):
         with suppress(OSError):
             folder.chmod(0o700)
     if os.name == "posix" and folder.stat().st_mode & 0o077:
         warn(f"Others can open the compilation cache {str(folder)!r}. Give it a folder of its own.", BifaxWarning)
+        return False
+    return True
 
 
 def enable_compilation_cache(path: str | os.PathLike | None = None) -> Path:
@@ -50,7 +52,7 @@ def enable_compilation_cache(path: str | os.PathLike | None = None) -> Path:
 
     default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "bifax"
     folder = writable_folder(path or jax.config.values["jax_compilation_cache_dir"] or default)
-    _make_private(folder)
+    (_folders.add if _make_private(folder) else _folders.discard)(str(folder))
     for entry in folder.glob("*-cache"):  # JAX cannot evict an entry that was written without a limit
         if not (stamp := entry.with_name(entry.name.removesuffix("cache") + "atime")).exists():
             with suppress(OSError):  # in our own folder such an entry may hold the data of a NUTS fit
@@ -60,14 +62,15 @@ def enable_compilation_cache(path: str | os.PathLike | None = None) -> Path:
     if jax.config.values["jax_compilation_cache_max_size"] == -1:
         jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
     compilation_cache.reset_cache()
-    _folders.add(str(folder))
     return folder
 
 
 @cache
 def _code_digest() -> bytes:
     """Of all that tracing runs: bifax's source, and the versions of the libraries under it."""
-    digest = hashlib.sha256(repr([version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "blackjax", "optax")]).encode())
+    digest = hashlib.sha256(
+        repr([version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "blackjax", "optax")]).encode()
+    )
     for file in sorted(Path(__file__).parents[2].rglob("*.py")):
         digest.update(file.read_bytes())
     return digest.digest()

@@ -12,6 +12,10 @@ from bifax.inference.runtime import variates
 from bifax.inference.steps.prior_step import Gaussian, Mixture
 from bifax.inference.steps.scores import ScoreMoments
 
+#: A loading's draw has this negative correlation with its last value, about their conditional mean (Adler, 1981). That
+#: offsets the pull of the scores, which were drawn to suit the last value. More would slow the priors' local scales.
+OVERSHOOT = 0.5
+
 
 def total(terms: Float[Array, "term *shape"]) -> Float[Array, "*shape"]:
     """Sum over the first axis. A few terms are added one by one, since XLA's CPU reduction is slow for them."""
@@ -72,22 +76,24 @@ def update_loadings(
     prior_precision: Float[Array, "factor variable"],
     normals: Float[Array, "factor variable"],
     batched: bool = False,
+    overshoot: float = 0.0,
 ) -> Float[Array, "factor variable"]:
     """A Gibbs update of the loadings from standard normals. With zeros it is EM's maximisation.
 
     Column by column suits a CPU. `batched` uses one Cholesky factor per variable, which does more
     arithmetic in far fewer operations, and suits an accelerator.
     """
+    normals = normals * ((1 - overshoot) / (1 + overshoot)) ** 0.5
     if not batched:
 
         def draw(h: Array, precision: Array, linear: Array) -> Array:
-            return (linear + normals[h] * jnp.sqrt(precision)) / precision
+            return (1 + overshoot) * (linear + normals[h] * jnp.sqrt(precision)) / precision - overshoot * loadings[h]
 
         return sweep_columns(problem, loadings, prior_precision, draw)
     precision = jnp.einsum("sp,shk->phk", problem.weights, problem.gram)
     factor = jnp.linalg.cholesky(precision + prior_precision.T[..., None] * jnp.eye(len(loadings)))
     whitened = solve_triangular(factor, problem.linear.T[..., None], lower=True) + normals.T[..., None]
-    return solve_triangular(factor, whitened, lower=True, trans="T")[..., 0].T
+    return (1 + overshoot) * solve_triangular(factor, whitened, lower=True, trans="T")[..., 0].T - overshoot * loadings
 
 
 def own_regressions(
@@ -152,7 +158,7 @@ def draw_block(
     if prior.mean is not None:
         problem = problem._replace(linear=problem.linear + prior.precision * prior.mean)
     if (free := prior.free) is None:
-        return update_loadings(problem, loadings, prior.precision, normals, batched), prior, None
+        return update_loadings(problem, loadings, prior.precision, normals, batched, OVERSHOOT), prior, None
     fixed = jnp.zeros_like(loadings) if prior.mean is None else prior.mean
 
     def draw(h: Array, precision: Array, linear: Array) -> Array:

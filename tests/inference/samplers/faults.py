@@ -212,6 +212,7 @@ FAULTS = {
         argument(perturbations, "impute", 4, lambda on, q: jnp.where(on, jnp.eye(q.shape[-1]), q)),
     ),
     "no determinant": ("draw_perturbations", argument(perturbations, "draw_rows", 5, scaled(1e-9))),
+    "slides that half ignore the rows": ("draw_perturbations", argument(perturbations, "slide", 4, scaled(0.5))),
     "alpha a fifth too large": ("draw_alpha", handed_on("with_own", "alpha", scaled(1.2))),
     "factor variances a fifth too large": (
         "draw_factor_variances",

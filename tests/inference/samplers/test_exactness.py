@@ -208,6 +208,7 @@ CASES = {
             "the prior in the wrong units": "whole",
             "a refresh without the transpose": "whole",
             "no determinant": "whole",
+            "slides that half ignore the rows": "whole",
             "alpha a fifth too large": "whole",
             "factor variances a fifth too large": "whole",
         },
