@@ -19,7 +19,7 @@ QUANTILE = 0.95
 MOST_NAMED = 12
 #: The figure is measured by benchmarks/variational.py.
 VARIATIONAL_INTERVALS = (
-    "Its intervals are approximate: in simulations, 95% intervals of correlations covered the truth about XX% of the "
+    "Its intervals are approximate: in simulations, 95% intervals of correlations covered the truth about 93% of the "
     "time. Use method='gibbs' for intervals that you publish."
 )
 PARTS = {

@@ -69,7 +69,7 @@ def test_a_job_too_large_is_refused_before_compiling(monkeypatch):
         {"draws": 1.5},
         {"thin": 5000},
         {"seed": -1},
-        {"method": "vi"},
+        {"method": "laplace"},
         {"dtype": "int8"},
         {"device": "tpu9"},
     ],

@@ -362,8 +362,8 @@ class Geweke:
 
     def _outcome(self, values, moved, totals):
         changes = {name: ends[:, 1] - ends[:, 0] for name, ends in values.items()}
-        assert all(np.isfinite(change).all() for change in changes.values())
         z = {name: change.mean(0) / (change.std(0) + 1e-9) * np.sqrt(len(change)) for name, change in changes.items()}
+        z = {name: np.where(np.isfinite(one), one, np.inf) for name, one in z.items()}  # a chain that overflows fails
         shares = {jax.tree_util.keystr(path): share.mean() for path, share in jax.tree.leaves_with_path(moved)}
         fixed = (*BOOKKEEPING, *["alpha"] * bool(getattr(self.sampler, "alpha", None)))
         shares = {path: share for path, share in shares.items() if path.split(".")[-1] not in fixed}

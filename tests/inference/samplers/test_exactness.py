@@ -46,7 +46,7 @@ PARTS = {
     "trajectory": {"only": ("draw_priors", "glide")},
     "stretches": {"without": ("draw_noise",)},
     "plain strengths": {"without": ("move_strengths", "turn_graded")},
-    "graded rotation": {"only": ("turn_graded",)},
+    "graded rotation": {"only": ("use_deviations", "turn_graded")},
     "graded trajectory": {"only": ("use_deviations", "draw_priors", "glide")},
     "jumps": {"without": ("flip_entries",), "sweeps": 40},
 }
@@ -208,11 +208,17 @@ CASES = {
             "the prior in the wrong units": "whole",
             "a refresh without the transpose": "whole",
             "no determinant": "whole",
-            "slides that half ignore the rows": "whole",
             "alpha a fifth too large": "whole",
             "factor variances a fifth too large": "whole",
         },
         constants=MILD_ALPHA,
+    ),
+    "pfa, slides alone": Case(  # the draw given the scores would mend most of a wrong slide
+        bifax.PFA(2, alpha=0.3, **MILD),
+        TALL,
+        wide,
+        faults={"slides that half ignore the rows": "whole"},
+        constants=[("bifax.inference.steps.perturbations.draw_rows", lambda _, q, inverse, *__: (q, inverse))],
     ),
     "pfa, wide in blocks": Case(
         bifax.PFA(2, "study2", 0.5, noise_prior=MILD_NOISE),
