@@ -33,6 +33,7 @@ benchmark: $(READY)
 
 docs: $(READY)
 	$(BIN)/python docs/build_api.py
+	$(BIN)/python docs/run_examples.py
 
 notebooks: $(READY)
 	$(BIN)/python notebooks/run.py

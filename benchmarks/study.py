@@ -142,7 +142,7 @@ def run(counts: dict[int, int], executor: Executor | None = None, methods: list[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, nargs=5, default=[10, 10, 10, 3, 3], help="for each scenario")
+    parser.add_argument("--replicates", type=int, nargs=5, default=[50, 50, 50, 5, 5], help="for each scenario")
     parser.add_argument("--jobs", type=int, default=2, help="how many tasks run at a time")
     options = parser.parse_args()
     with ThreadPoolExecutor(options.jobs) as executor:

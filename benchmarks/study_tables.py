@@ -9,6 +9,7 @@ from benchmarks import common
 
 LABELS = bifax.MODELS | {"sufa_given": "SUFA, sizes given", "tetris_given": "Tetris, matrix given"}
 PARTS = ("shared", "specific", "total")
+BOXES = {"widths": 0.6, "medianprops": {"color": "#0072B2", "linewidth": 2}, "flierprops": {"markersize": 2}}
 #: The paper's mean counts with over-specified sizes, as (shared, other factors per study).
 PAPER_COUNTS = {
     1: {"stack": (4.1, None), "ind": (None, 4), "pfa": (6, None), "momss": (6, None), "sufa": (6, 1)}
@@ -68,9 +69,9 @@ def _plot(fits: pd.DataFrame, columns: dict[str, str], name: str, scale: str) ->
     for scenario, axes in zip(scenarios, grid, strict=True):
         own = fits[fits["scenario"] == scenario]
         for (key, title), ax in zip(columns.items(), axes, strict=True):
-            ax.scatter(
-                own.get(key, np.nan * own["seconds"]), own["method"].map(methods.index), 14, "#0072B2", alpha=0.5
-            )
+            values = own.get(key, np.nan * own["seconds"])
+            boxes = [values[own["method"] == method].dropna() for method in methods]
+            ax.boxplot(boxes, orientation="horizontal", positions=range(len(methods)), manage_ticks=False, **BOXES)
             ax.set(title=f"Scenario {scenario}: {title}", xscale=scale, ylim=(len(methods) - 0.5, -0.5))
             ax.title.set_fontsize(9)
             ax.set_yticks(range(len(methods)), [LABELS[method] for method in methods], fontsize=8)

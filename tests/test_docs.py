@@ -8,10 +8,16 @@ from matplotlib import pyplot
 
 from bifax.data import scenarios
 from bifax.postprocess import measures
+from docs.run_examples import EXAMPLE, PAGES, printed
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+#: The shared factors of each page's last fit.
+FACTORS = {"README.md": [2], "outcomes.md": [2], "data.md": [1], "priors.md": [5], "extending.md": [2, 3], "wide.md": [15]}
+
+
+def words(text):
+    """The last digits of a result depend on the processor, and its words do not."""
+    return {word for word in re.findall(r"[\w<>]+", text) if not word.isdigit()}
 
 
 @pytest.mark.xdist_group("docs")
@@ -20,14 +26,10 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), names)
+    for example in EXAMPLE.finditer(page.read_text("utf-8")):
+        assert words(printed(example["code"], names)) == words(example["shown"] or ""), "run make docs"
     pyplot.close("all")
-    factors = {
-        "priors.md": [5],
-        "extending.md": [2, 3],
-        "outcomes.md": range(5, 9),
-    }  # neuroticism may split into its two known facets
-    assert names["bifax"].loadings(names["idata"]).shape[1] in factors.get(page.name, [4])
+    assert names["bifax"].loadings(names["idata"]).shape[1] in FACTORS.get(page.name, [4])
 
 
 def test_docstring_examples():
@@ -36,8 +38,13 @@ def test_docstring_examples():
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+                assert anchor in anchors, f"{page.name}: {name}#{anchor}"
 
 
 def test_the_api_reference_is_current():
