@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 import bifax
 from benchmarks import common, ovarian, tables
-from bifax.postprocess.summaries import all_loadings
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.summaries import all_loadings
 
 FOODS = {
     "T_F_CITMLB": "citrus and berries",
@@ -83,7 +83,14 @@ def nutrition() -> None:
         grounds = [None if pd.isna(one[key]) else f"{one[key]:.{n}f}" for key, n in (("p_value", 3), ("novelty", 2))]
         again = f"{cosines.max():.2f}" if len(cosines) else "none"
         rows.append([name, leading(ours[name]), *grounds, "yes" if one["stable"] else "no", again])
-    header = ["Factor", "Largest standardised loadings", "p-value", "Novelty", "Stable", "Congruence with the logged fit"]
+    header = [
+        "Factor",
+        "Largest standardised loadings",
+        "p-value",
+        "Novelty",
+        "Stable",
+        "Congruence with the logged fit",
+    ]
     common.publish("cases.md", "foods", header, rows, plot)
     print(bifax.verdict(ranked).message)
 
@@ -106,7 +113,9 @@ def genomics() -> None:
         cells = [f"{strengths[name][s]:.2f} ({lower[name][s]:.2f} to {upper[name][s]:.2f})" for s in strengths.index]
         rows.append([group, leading(loadings[name]), *cells, grounds["p_value"][name], grounds["stable"][name]])
         rows[-1][-1] = "yes" if rows[-1][-1] else "no"
-    common.publish("cases.md", "strengths", ["Pattern", "Largest loadings", *strengths.index, "p-value", "Stable"], rows)
+    common.publish(
+        "cases.md", "strengths", ["Pattern", "Largest loadings", *strengths.index, "p-value", "Stable"], rows
+    )
     print(bifax.verdict(idata).message)
 
 

@@ -12,7 +12,14 @@ from docs.run_examples import EXAMPLE, PAGES, printed
 
 ROOT = Path(__file__).parents[1]
 #: The shared factors of each page's last fit.
-FACTORS = {"README.md": [2], "outcomes.md": [2], "data.md": [1], "priors.md": [5], "extending.md": [2, 3], "wide.md": [15]}
+FACTORS = {
+    "README.md": [2],
+    "outcomes.md": [2],
+    "data.md": [1],
+    "priors.md": [5],
+    "extending.md": [2, 3],
+    "wide.md": [15],
+}
 
 
 def words(text):

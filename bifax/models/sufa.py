@@ -1,4 +1,4 @@
-"""SUFA: each study's own factors lie in the space of the shared ones (Chandra, Dunson and Xu, 2024)."""
+"""SUFA: each study's own factors lie in the space of the shared ones (Chandra, Dunson and Xu, 2025)."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Self

@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from matplotlib import pyplot
 
 import bifax
 from bifax.postprocess.plot.side_by_side import matched_loadings
+from bifax.postprocess.report.sections import Report
 
 pytestmark = pytest.mark.xdist_group("bmsfa")
 SCRIPT = "<img src=x onerror=\"document.title='run'\">"
@@ -71,3 +73,12 @@ def test_a_browser_shows_it_with_no_network_and_names_stay_text(tmp_path):
     figures = written.count("<figure>")
     assert figures > 8 and f'data-probe="{figures},{figures},0,true"' in shown
     assert "<title>BMSFA fit</title>" in shown and "&lt;img src=x" in shown
+
+
+@pytest.mark.filterwarnings("ignore::bifax.BifaxWarning")
+def test_the_opening_warns_only_of_what_the_likelihood_does_not_allow_for():
+    data = example().data
+    skewed = replace(data, values=np.exp(data.values))
+    ranked = fit(bifax.StackFA(2, likelihood=bifax.likelihoods.Rank()), skewed)
+    assert "Strong skew" in Report(fitted("stack"), skewed).finding()[-1][1]
+    assert "does not allow for" not in str(Report(ranked, skewed).finding())

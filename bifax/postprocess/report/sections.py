@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bifax.data.findings import as_lines
-from bifax.data.quality import find_all
+from bifax.data.departures import HEAVY, OUTLYING
+from bifax.data.findings import Finding, as_lines
+from bifax.data.quality import SHAPES, find_all
 from bifax.errors import InputError, listing, plural
 from bifax.postprocess import summaries
 from bifax.postprocess.agreement import agreements
@@ -87,21 +88,28 @@ class Report:
         self.rows = None if self.studies is None or self.studies.summaries else self.studies
 
     @cached_property
-    def checks(self) -> list[str]:
+    def checks(self) -> list[Finding]:
         """What `check` finds in the data."""
         try:
-            return (
-                []
-                if self.studies is None
-                else [line.removeprefix("- ") for line in as_lines(find_all(self.studies), 5)]
-            )
+            return [] if self.studies is None else find_all(self.studies)
         except InputError as error:
-            return [f"These rows could not be fitted by themselves. {error}"]
+            return [Finding("These rows could not be fitted by themselves", str(error), "")]
+
+    def _answered(self, finding: Finding) -> bool:
+        """Whether the fit's likelihood allows for it."""
+        margins = dict(zip(self.fit.variables, self.fit.margins or (), strict=False))
+        latent = {name for name, margin in margins.items() if margin.kind != "gaussian"}
+        if self.fit.df():
+            return finding.kind in (OUTLYING, HEAVY)
+        if finding.kind == OUTLYING:
+            return len(latent) == len(self.fit.variables)
+        return finding.kind in SHAPES and finding.variable in latent
 
     def finding(self) -> list[tuple[str, list[str]]]:
         """The opening."""
-        caution = f"The check of the data has {wording.counted(len(self.checks), 'kind')} of finding. See Data below."
-        return wording.finding(self.fit, self.grounds, self.loadings) + [(caution, [])] * bool(self.checks)
+        kinds = list(dict.fromkeys(one.kind for one in self.checks if not self._answered(one)))
+        caution = "The data have features that this fit does not allow for. Data, below, has the details."
+        return wording.finding(self.fit, self.grounds, self.loadings) + [(caution, kinds)] * bool(kinds)
 
     def _picture(self, name: str, caption: str, plot: Callable[..., Axes], *arguments: object) -> Picture:
         return Picture(name, caption, partial(plot, self.idata, *arguments))
@@ -171,10 +179,12 @@ class Report:
         if aside := fit.settings.get("set_aside", {}).get("variables"):
             items.append(f"{plural('Variable', aside, 'is', 20)} constant or an exact sum of others, and so set aside.")
         if self.checks:
-            answered = " A likelihood that was chosen for them answers those about a variable's shape." * bool(
-                fit.margins or fit.df()
-            )
-            return [*items, f"These are the findings of bifax.check.{answered}", self.checks]
+            for answered, text in ((False, "this fit does not allow for"), (True, "the likelihood allows for")):
+                if found := [one for one in self.checks if self._answered(one) == answered]:
+                    found = [one._replace(advice="") for one in found] if answered else found
+                    lines = [line.removeprefix("- ") for line in as_lines(found, 5)]
+                    items += [f"These are the findings of bifax.check that {text}.", lines]
+            return items
         return [
             *items,
             "The rows were not given, so they were not checked."

@@ -15,7 +15,7 @@ REFERENCES = {
         "Bhattacharya A, Dunson DB (2011). Sparse Bayesian infinite factor models. Biometrika 98, 291-306."
     ),
     "De Vito and others, 2021": (
-        "De Vito R, Bellio R, Trippa L, Parmigiani G (2021). Bayesian multistudy factor analysis for high- "
+        "De Vito R, Bellio R, Trippa L, Parmigiani G (2021). Bayesian multistudy factor analysis for high-"
         "throughput biological data. Annals of Applied Statistics 15, 1723-1741."
     ),
     "Grabski and others, 2023": (
