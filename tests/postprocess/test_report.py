@@ -81,4 +81,4 @@ def test_the_opening_warns_only_of_what_the_likelihood_does_not_allow_for():
     skewed = replace(data, values=np.exp(data.values))
     ranked = fit(bifax.StackFA(2, likelihood=bifax.likelihoods.Rank()), skewed)
     assert "Strong skew" in Report(fitted("stack"), skewed).finding()[-1][1]
-    assert "does not allow for" not in str(Report(ranked, skewed).finding())
+    assert "Strong skew" not in str(Report(ranked, skewed).finding())

@@ -23,6 +23,7 @@ from bifax.inference.samplers.gibbs import Gibbs, blocks_of
 from bifax.inference.samplers.methods import Methods
 from bifax.inference.steps import ridges
 from bifax.inference.steps.hmc import Tuning, hmc_step, initial_tuning
+from bifax.inference.steps.scaling import scale_factors
 from bifax.inference.steps.scores import ScoreMoments
 from bifax.inference.steps.shrinkage import DirichletLaplaceStep
 from bifax.inference.steps.state import GibbsState, Problem, Sweep
@@ -82,10 +83,10 @@ def move_subspace_ridges(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     prior = sweep.priors.shared
     padded = jax.tree.map(lambda part: jnp.pad(part, ((0, 0), (0, width)), constant_values=part.dtype == bool), prior)
     tracked, gram = ridges.shear(keys[0], tracked, padded, gram, jnp.ones(gram.shape, bool))
-    squares, rows = prior.squares(tracked[:, :size]), ridges.scalable(prior, rows)
-    tracked *= ridges.draw_scales(keys[1], squares, jnp.diag(gram), rows, prior.counts)[:, None]
-    extra = jnp.linalg.solve(tracked[:, size:].T, extra.T).T
-    return sweep.with_factors(shared=tracked[:, :size]).with_own(matrices=extra.reshape(matrices.shape))
+    sweep = sweep.with_factors(shared=tracked[:, :size])
+    sweep, scales = scale_factors(keys[1], sweep, {"shared": jnp.diag(gram)}, {"shared": rows})
+    extra = jnp.linalg.solve(tracked[:, size:].T * scales["shared"], extra.T).T
+    return sweep.with_own(matrices=extra.reshape(matrices.shape))
 
 
 STEPS = (

@@ -83,6 +83,18 @@ class Shrinkage(NamedTuple):
     mixture: Mixture | None = None
 
 
+class ScaleLaw(NamedTuple):
+    """A prior's weight for multiplying a factor by a: a^power exp(-(rising a^2 + falling / a^2) / 2).
+
+    It includes the Jacobian. Where the move is `joint`, the factor's prior scale is multiplied by a too.
+    """
+
+    rising: Float[Array, "*block factor"]
+    falling: Float[Array, "*block factor"]
+    power: Float[Array, "*block factor"]
+    joint: Bool[Array, "*block factor"]
+
+
 class Axes(NamedTuple):
     """The names of a recorded site's axes, and whether it takes the signs of the factors. None if that is not known."""
 
@@ -135,6 +147,17 @@ class PriorStep:
     def marginal(self, state: Any) -> Callable[[Array], Array] | None:
         """The log prior of each factor's loadings given `state` alone, if it has a closed form and local scales."""
         return None
+
+    def scale_law(
+        self, key: Key[Array, ""], state: Any, prior: Gaussian, loadings: Float[Array, "*block factor variable"]
+    ) -> ScaleLaw:
+        """How the factors' scales may move. By default the prior's latent variables stay as they are."""
+        squares = prior.squares(loadings)
+        return ScaleLaw(squares, jnp.zeros_like(squares), prior.counts, jnp.zeros(squares.shape, bool))
+
+    def rescaled(self, state: Any, scales: Float[Array, "*block factor"]) -> Any:
+        """The state in which each factor's prior scale is multiplied by this."""
+        return state
 
     def update(
         self, key: Key[Array, ""], state: Any, loadings: Float[Array, "factor variable"], adapting: Bool[Array, ""]

@@ -1,6 +1,7 @@
 """The Gibbs steps of the continuous priors: their latent variables, given the loadings."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from bifax.inference.steps.prior_step import (
     MOST_PRECISION,
     Gaussian,
     PriorStep,
+    ScaleLaw,
     Shrinkage,
     sum_of_logs,
 )
@@ -75,6 +77,21 @@ class MGPSStep(PriorStep):
     def marginal(self, state: Any) -> Callable[[Array], Array]:
         df, precision = self.prior.df, jnp.cumprod(state)[:, None]
         return lambda loadings: -(df + 1) / 2 * sum_of_logs(1 + precision * loadings**2 / df)
+
+    def scale_law(self, key: Array, state: Any, prior: Gaussian, loadings: Array) -> ScaleLaw:
+        """Every other factor takes its precision tau_h along, which divides delta_h by a^2 and multiplies the next.
+
+        Many loadings and their precision hold each other in place, so either alone can only creep.
+        """
+        size = self.shape[1]
+        terms, shapes = 2 * self.prior.rates(size) * state, self.prior.concentrations(size)
+        following = jnp.concatenate([terms[..., 1:], jnp.full_like(terms[..., :1], 1 / MOST_PRECISION)], -1)
+        joint = jnp.arange(size) % 2 == (variates.uniform(key) < 0.5)
+        along = ScaleLaw(following, terms, 2 * (np.r_[shapes[1:], 0] - shapes), joint)
+        return jax.tree.map(partial(jnp.where, joint), along, super().scale_law(key, state, prior, loadings))
+
+    def rescaled(self, state: Any, scales: Array) -> Any:
+        return state * (jnp.concatenate([jnp.ones_like(scales[..., :1]), scales[..., :-1]], -1) / scales) ** 2
 
     def delta_shapes(self) -> Float[np.ndarray, " factor"]:
         """The shape parameter of each delta's conditional."""

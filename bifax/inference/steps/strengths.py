@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Key
 
 from bifax.inference.runtime import variates
 from bifax.inference.steps import ridges, rotation
+from bifax.inference.steps.scaling import scale_factors
 from bifax.inference.steps.scores import ScoreMoments
 from bifax.inference.steps.state import Sweep
 from bifax.models.linalg import inverse_root
@@ -45,18 +46,17 @@ def move_strengths(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     def score_squares() -> Float[Array, "study factor"]:
         return jnp.diagonal(gram, axis1=1, axis2=2) / deviations**2
 
-    def scales(key: Array, squares: Array, counts: Array) -> Float[Array, " factor"]:
-        counts = ridges.scalable(prior, counts.sum(0))
-        return ridges.draw_scales(key, prior.squares(shared), squares.sum(0), counts, prior.counts)
+    def scaled(key: Array, sweep: Sweep, squares: Array, counts: Array) -> tuple[Sweep, Float[Array, " factor"]]:
+        sweep, scales = scale_factors(key, sweep, {"shared": squares.sum(0)}, {"shared": counts.sum(0)})
+        return sweep, scales["shared"]
 
     deviations *= ridges.draw_scales(keys[0], deviations**2, score_squares(), rows, jnp.ones_like(rows))
     everything = jnp.ones((len(shared),) * 2, bool)
     shared, gram = ridges.shear(keys[1], shared, prior, gram, everything, score_precisions=deviations**-2)
-    first = scales(keys[2], score_squares(), rows)
-    shared *= first[:, None]
-    second = scales(keys[3], deviations**2, jnp.ones_like(rows))
+    sweep, first = scaled(keys[2], sweep.with_factors(shared=shared), score_squares(), rows)
+    sweep, second = scaled(keys[3], sweep, deviations**2, jnp.ones_like(rows))
     moments = sweep.moments._replace(gram=gram / jnp.outer(first * second, first * second))
-    return _with_deviations(sweep.with_factors(shared=shared * second[:, None]), deviations / second, moments)
+    return _with_deviations(sweep, deviations / second, moments)
 
 
 def turn_graded(key: Key[Array, ""], sweep: Sweep) -> Sweep:

@@ -11,6 +11,7 @@ from bifax.inference.steps import missing, perturbations, ridges, rotation
 from bifax.inference.steps.latent_rows import draw_latent_rows
 from bifax.inference.steps.loadings import draw_block, own_regressions, regression
 from bifax.inference.steps.prior_step import Gaussian, Shrinkage
+from bifax.inference.steps.scaling import scale_factors
 from bifax.inference.steps.scores import draw_moments
 from bifax.inference.steps.state import Priors, Sweep
 
@@ -135,18 +136,6 @@ def move_ridges(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     pooled = gram[:, :width, :width].sum(0)
     if sweep.blocks.shared:
         shared, pooled = ridges.shear(keys[1], shared, priors.shared, pooled, ridges.nested(active[:, :width]))
-
-    def columns(shared: Array, specific: Array) -> Array:
-        return jnp.concatenate([shared, specific.reshape(-1)])
-
-    scales = ridges.draw_scales(
-        keys[2],
-        columns(priors.shared.squares(shared), priors.specific.squares(specific)),
-        columns(jnp.diag(pooled), jnp.diagonal(gram, axis1=1, axis2=2)[:, width:]),
-        columns(
-            ridges.scalable(priors.shared, rows[:, :width].sum(0)), ridges.scalable(priors.specific, rows[:, width:])
-        ),
-        columns(priors.shared.counts, priors.specific.counts),
-    )
-    own = scales[width:].reshape(*specific.shape[:2], 1)
-    return sweep.with_factors(shared=shared * scales[:width, None], specific=specific * own)
+    squares = {"shared": jnp.diag(pooled), "specific": jnp.diagonal(gram, axis1=1, axis2=2)[:, width:]}
+    counts = {"shared": rows[:, :width].sum(0), "specific": rows[:, width:]}
+    return scale_factors(keys[2], sweep.with_factors(shared=shared, specific=specific), squares, counts)[0]

@@ -24,6 +24,7 @@ from bifax.inference.steps import (
 )
 from bifax.inference.steps.discrete_priors import CUSPStep
 from bifax.inference.steps.noise import NoiseStep
+from bifax.inference.steps.shrinkage import MGPSStep
 from bifax.inference.steps.state import Sweep
 
 
@@ -159,6 +160,10 @@ FAULTS = {
     "scales without their Jacobian": (
         "move_ridges",
         argument(ridges, "draw_scales", 4, lambda on, size: size - 1 * on),
+    ),
+    "joint scales that half ignore the next delta": (
+        "move_ridges",
+        result(MGPSStep, "scale_law", lambda on, law, *_: law._replace(rising=law.rising * times(on & law.joint, 0.5))),
     ),
     "shears that half ignore the prior": (
         "move_ridges",
