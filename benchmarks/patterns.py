@@ -9,10 +9,10 @@ from bifax.inference.optimize.consensus import matched
 
 
 def recover(scenario: int, seed: int) -> dict:
-    (data, truth), began = bifax.simulate(scenario, seed=seed), time.perf_counter()
+    (data, truth), began = bifax.simulate(scenario, seed=seed), time.process_time()
     idata = bifax.fit(bifax.Tetris(), data, progress=False)
     distance = matched(bifax.sharing(idata).to_numpy(), truth.sharing.to_numpy())[1]
-    return {"distance": distance, "seconds": time.perf_counter() - began, "r_hat": bifax.verdict(idata).r_hat}
+    return {"distance": distance, "seconds": time.process_time() - began, "r_hat": bifax.verdict(idata).r_hat}
 
 
 def main(seeds: int = 10) -> None:
@@ -24,7 +24,10 @@ def main(seeds: int = 10) -> None:
             [scenario, f"{exact} of {len(results)}", *(max(r[key] for r in results) for key in ("seconds", "r_hat"))]
         )
     common.publish(
-        "results.md", "patterns", ["Scenario", "Seeds with the exact matrix", "Slowest fit, s", "Worst R-hat"], rows
+        "results.md",
+        "patterns",
+        ["Scenario", "Seeds with the exact matrix", "Slowest fit, CPU seconds", "Worst R-hat"],
+        rows,
     )
 
 

@@ -66,7 +66,10 @@ class PFA(Model):
         reference = data.names[0] if self.reference is None else str(self.reference)
         if reference not in data.names:
             raise InputError(f"The reference {reference!r} is not a study. Studies: {listing(data.names)}.")
-        factors = self.factors or with_room(max(rough_shared(data), int(np.median(data.spectrum.counts))), data)
+        rough = max(rough_shared(data), int(np.median(data.spectrum.counts)))
+        if data.spectrum.fades:  # a tight bound would then grow, and spare columns cost far less than another run
+            rough = max(rough, len(data.spectrum.pooled.loadings))
+        factors = self.factors or with_room(rough, data)
         check_capacity("factors", factors, data)
         unit = (FACTOR_VARIANCE_PRIOR[1] / FACTOR_VARIANCE_PRIOR[0]) ** 0.5  # a table is of Phi V^1/2, as in the output
         return self.changed(factors=factors, reference=reference, prior=matched(self.prior, data, unit))

@@ -261,10 +261,10 @@ class PFAGibbs(Gibbs):
 
     def snapshot(self, state: GibbsState, problem: Problem) -> Sites:
         (shared, _, noise), bases = state.factors, problem.own
-        inverse = bases.all_studies(bases.basis @ state.own.inverses.mT)
+        inverse = bases.all_studies(linalg.product(bases.basis, state.own.inverses.mT))
         root = jnp.concatenate([inverse @ shared.T, inverse * jnp.sqrt(noise)], 2)
-        stored = bases.all_studies(state.own.matrices @ bases.basis.mT)
-        return {"stored": stored, "inverse": inverse, "covariance": root @ root.mT}
+        stored = bases.all_studies(linalg.product(state.own.matrices, bases.basis.mT))
+        return {"stored": stored, "inverse": inverse, "covariance": linalg.product(root, root.mT)}
 
 
 def build(model: PFA, data: Prepared, accelerated: bool = False) -> PFAGibbs:

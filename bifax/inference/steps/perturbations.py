@@ -13,9 +13,9 @@ from bifax.inference.runtime import variates
 from bifax.inference.steps import missing
 from bifax.inference.steps.factors import Factors
 from bifax.models.gaussian import score_posterior
-from bifax.models.linalg import product
+from bifax.models.linalg import LARGE_PRODUCT, product
 
-BLOCK_ROWS = 48
+BLOCK_ROWS = 96
 TRIES = 4
 
 
@@ -47,25 +47,26 @@ def _draw_panel(
     variance: Float[Array, "row variable"],
     power: Float[Array, ""],
 ) -> tuple[Float[Array, "row variable"], Float[Array, "row variable"]]:
-    """Update some rows in turn, and the `panel` of the same rows of Q^-T."""
+    """Update some rows in turn, and the `panel` of the same rows of Q^-T, which is always a mixture of the first."""
     keys, height = jax.random.split(key, 3), len(old)
     free = mean + jnp.sqrt(variance) * variates.normal(keys[0], mean.shape)
     normals = variates.normal(keys[1], (height, TRIES))
     uniforms = variates.uniform(keys[2], (height, 2, TRIES))
 
-    def update_row(panel: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def update_row(mixing: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         i, old, mean, variance, free, normals, uniforms = inputs
-        column = panel[i]
+        column = mixing[i] @ panel
         direction = variance * column
         spread, centre, drawn = (jnp.stack([direction, mean, free]) * column).sum(1)
         u = _draw_tilted(centre * jax.lax.rsqrt(spread), power, normals, uniforms)
         accepted = u != jnp.inf
         ratio = jnp.where(accepted, u * jnp.sqrt(spread), 1.0)  # det(new) / det(old)
         row = jnp.where(accepted, free + direction * (ratio - drawn) / spread, old)
-        return panel - (panel @ (row - old) / ratio)[:, None] * column, row
+        return mixing - (mixing @ (panel @ (row - old)) / ratio)[:, None] * mixing[i], row
 
-    panel, new = jax.lax.scan(update_row, panel, (jnp.arange(height), old, mean, variance, free, normals, uniforms))
-    return new, panel
+    inputs = jnp.arange(height), old, mean, variance, free, normals, uniforms
+    mixing, new = jax.lax.scan(update_row, jnp.eye(height), inputs)
+    return new, mixing @ panel
 
 
 def draw_rows(
@@ -83,20 +84,24 @@ def draw_rows(
     size = len(matrix)
     blocks = -(-size // BLOCK_ROWS)
     height = -(-size // blocks)
+    # Large products are single precision anyway, and widening the inverse after each block would cost as much again.
+    carried = jnp.float32 if blocks > 1 and height * size**2 >= LARGE_PRODUCT else inverse.dtype
 
     def update_block(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, inverse = carry
         # The last block may overlap the one before, whose rows are then drawn twice.
         old, panel, mean, variance = (
-            jax.lax.dynamic_slice_in_dim(x, index * height, height) for x in (matrix, inverse, means, variances)
+            jax.lax.dynamic_slice_in_dim(x, index * height, height).astype(matrix.dtype)
+            for x in (matrix, inverse, means, variances)
         )
         new, panel = _draw_panel(jax.random.fold_in(key, index), old, panel, mean, variance, power)
         if blocks == 1:
             return new, panel
-        change = product(product(inverse, (new - old).T), panel)
+        change = product(product(inverse, (new - old).T.astype(carried)), panel.astype(carried))
         return jax.lax.dynamic_update_slice_in_dim(matrix, new, index * height, 0), inverse - change
 
-    return jax.lax.fori_loop(0, blocks, update_block, (matrix, inverse))
+    matrix, inverse = jax.lax.fori_loop(0, blocks, update_block, (matrix, inverse.astype(carried)))
+    return matrix, inverse.astype(matrix.dtype)
 
 
 def slide(
