@@ -14,6 +14,8 @@ import bifax
 from benchmarks import common, study_tables
 from bifax.data.scenarios import Truth, sharing_pattern
 
+#: The most replicates of each scenario for `compare`, which fits every model and is not part of the paper's study.
+COMPARISONS = {1: 10, 2: 10, 3: 10, 4: 2, 5: 2}
 SIZINGS = {
     "true": ("stack", "ind", "pfa", "momss", "sufa", "sufa_given", "bmsfa", "tetris", "tetris_given"),
     "over": ("stack", "ind", "pfa", "momss", "sufa", "bmsfa"),
@@ -129,8 +131,9 @@ def run(counts: dict[int, int], executor: Executor | None = None, methods: list[
     import this checkout.
     """
     cases = [(sizing, method) for sizing, names in SIZINGS.items() for method in names] + [("default", "compare")]
+    most = {(scenario, "compare"): count for scenario, count in COMPARISONS.items()} | {(5, "pfa"): 1}
     tasks = [
-        (scenario, sizing, method, 1 if (scenario, method) == (5, "pfa") else count)
+        (scenario, sizing, method, min(count, most.get((scenario, method), count)))
         for scenario, count in counts.items()
         for sizing, method in cases
         if count and (scenario, sizing, method) != (5, "over", "pfa") and (not methods or method in methods)
