@@ -87,11 +87,16 @@ def _by_prior(block: Block, symmetry: dict[str, Any] | None) -> list[Block]:
     return [block._replace(columns=at, yardstick=stick, moves=symmetry["moves"][at[0]], named=named) for at in parts]
 
 
-def pooled_yardstick(fit: Fit, members: Bool[np.ndarray, " study"] | bool = True, counted: bool = True) -> Yardstick:
-    """The noise of these studies together."""
+def pooled_yardstick(
+    fit: Fit,
+    members: Bool[np.ndarray, " study"] | bool = True,
+    counted: bool = True,
+    strengths: Float[np.ndarray, " study"] | float = 1.0,
+) -> Yardstick:
+    """The noise of these studies together, as it compares with a factor of these strengths."""
     rows = fit.dof * members
     cut = noise_cut(len(fit.variables), rows.sum(), len(fit.noise) > 1) if counted else None
-    return Yardstick(rows.sum() / (rows @ (1 / fit.typical_noise)), cut)
+    return Yardstick(rows.sum() / (rows * strengths @ (1 / fit.typical_noise)), cut)
 
 
 def strength_test(fit: Fit, stronger: Bool[np.ndarray, " study"]) -> DifferenceTest:
@@ -105,12 +110,9 @@ def _by_strengths(fit: Fit, block: Block) -> list[Block]:
     for label in dict.fromkeys(labels):
         at = block.columns[labels == label]
         members = fit.constant("graded_present")[:, at[0]]
-        if members.all():
-            blocks.append(block._replace(columns=at))
-            continue
-        stick = pooled_yardstick(fit, members)
-        stick = stick._replace(noise=stick.noise * members.mean())  # the loadings are those of the average study
-        test = strength_test(fit, members) if "differences" in fit.groups else None
+        counted = block.yardstick.cut is not None or not members.all()
+        stick = pooled_yardstick(fit, members, counted, fit.typical_strengths[:, at].mean(1))
+        test = strength_test(fit, members) if "differences" in fit.groups and not members.all() else None
         blocks.append(block._replace(members=members, columns=at, yardstick=stick, test=test))
     return blocks
 

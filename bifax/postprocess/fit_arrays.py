@@ -212,6 +212,11 @@ class Fit:
         """Medians: a small study's draws have a long upper tail, and a spare factor can take a noise to zero."""
         return np.median(self.noise[self.spaced(200)], 0).astype(float)
 
+    @cached_property
+    def typical_strengths(self) -> Float[np.ndarray, "study factor"]:
+        """The medians of a GradedFA fit's strengths."""
+        return np.median(self.draws("strengths")[self.spaced(200)], 0).astype(float)
+
     def mean_loadings(self, s: int | None = None) -> Float[np.ndarray, "variable kept"]:
         """The posterior mean of the kept shared factors, or of the kept other factors of study s."""
         if self.graded and s is not None:

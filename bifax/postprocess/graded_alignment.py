@@ -54,17 +54,22 @@ def _matched(groups: dict[str, xr.Dataset], fit: Fit) -> None:
 
 
 def _grouped(fit: Fit) -> tuple[Int[np.ndarray, " factor"], Bool[np.ndarray, "study factor"]]:
-    """The group of each factor, and the studies in which that group is more than faint."""
+    """The group of each factor, and the studies in which that group is more than faint.
+
+    It must be faint both in the data's units and beside the study's own noise. Otherwise a study that measures
+    everything on a larger scale would seem to own every factor.
+    """
     strengths, mean = fit.draws("strengths")[fit.spaced(200)], fit.mean_shared
-    typical, sizes = np.median(strengths, 0), ((mean / fit.scales[:, None]) ** 2).sum(0) + 1e-300
+    typical, sizes = fit.typical_strengths, ((mean / fit.scales[:, None]) ** 2).sum(0) + 1e-300
     labels, present = np.zeros(len(sizes), int), np.ones(typical.shape, bool)
     for block in blocks_of(fit):
         turning = block.moves == "rotation" and len(fit.variables) <= MANY_VARIABLES
         found = _clusters(strengths[..., block.columns]) if turning else np.arange(len(block.columns))
         labels[block.columns] = labels.max() + 1 + found
+    explained = np.stack([typical * sizes, typical * (1 / fit.typical_noise @ mean**2)])
     for label in np.unique(labels):
-        profile = typical[:, labels == label] @ sizes[labels == label]
-        present[:, labels == label] = (profile >= LEAST_SHARE * profile.max())[:, None]
+        profiles = explained[..., labels == label].sum(2, keepdims=True)
+        present[:, labels == label] = (profiles >= LEAST_SHARE * profiles.max(1, keepdims=True)).any(0)
     return labels, present
 
 
@@ -86,13 +91,10 @@ def align_graded(groups: dict[str, xr.Dataset], method: str) -> None:
     _turn(groups, fit, turns)
 
     fit = Fit(groups)
-    mean, typical, pooled = (
-        fit.mean_shared,
-        np.median(fit.draws("strengths")[fit.spaced(200)], 0),
-        pooled_yardstick(fit),
-    )
-    partial, shares = kept & lacking, fit.constant("sizes") @ typical / fit.constant("sizes").sum()
-    kept = np.where(lacking, ~partial & (pooled.strengths(mean) * shares > pooled.cut), kept)
+    mean, typical, partial = fit.mean_shared, fit.typical_strengths, kept & lacking
+    for k in np.flatnonzero(lacking):
+        pooled = pooled_yardstick(fit, strengths=typical[:, k])
+        kept[k] = not partial[k] and pooled.strengths(mean[:, k, None])[0] > pooled.cut
     for k in np.flatnonzero(kept) if "differences" in groups else ():
         p_values[k] = strength_test(fit, typical[:, k] > typical[:, k].mean()).p_values(mean[:, k, None])[0]
     symmetry, order = fit.symmetry("shared"), np.arange(size)

@@ -56,9 +56,11 @@ class Judgement(NamedTuple):
     r_hats: dict[str, np.ndarray] | None = None
 
 
-def _counts(fit: Fit, one: Agreement) -> str:
-    kind = "shared factors" if one.block.study is None else f"own factors in study {fit.studies[one.block.study]!r}"
-    return f"{min(one.counts)} to {max(one.counts)} {kind}"
+def _counts(fit: Fit, found: list[Agreement], study: int | None) -> str:
+    """The range over the chains, of all blocks together: a prior or GradedFA may split the factors into many."""
+    totals = np.sum([one.counts for one in found if one.block.study == study], 0)
+    kind = "shared factors" if study is None else f"own factors in study {fit.studies[study]!r}"
+    return f"{totals.min()} to {totals.max()} {kind}" if np.ptp(totals) else f"different {kind}"
 
 
 def _disagreements(fit: Fit, parts: dict[str, float], factors: pd.DataFrame, found: list[Agreement]) -> list[str]:
@@ -68,7 +70,8 @@ def _disagreements(fit: Fit, parts: dict[str, float], factors: pd.DataFrame, fou
         items = [f"{', '.join(items)}, where the 95th percentile of R-hat should be at most {MOST_R_HAT}"]
     if unstable := int((~factors["stable"]).sum()):
         items.append(f"{unstable} of the {len(factors)} kept factors (a congruence under {LEAST_CONGRUENCE})")
-    if miscounted := [_counts(fit, one) for one in found if one.miscounted]:
+    studies = dict.fromkeys(one.block.study for one in found if one.miscounted)
+    if miscounted := [_counts(fit, found, study) for study in studies]:
         items.append(f"the number of factors (by themselves they keep {', and '.join(miscounted[:3])})")
     return items
 

@@ -77,3 +77,11 @@ def test_strengths_say_how_much_stronger_a_factor_is(tmp_path):
     assert bifax.sharing(idata).to_numpy().all() and bifax.plot.strengths(idata).axes
     with pytest.raises(bifax.InputError, match="Only a GradedFA fit"):
         bifax.strengths(fitted("stack"))
+
+
+def test_a_study_on_a_larger_scale_does_not_own_the_factors():
+    rng, loadings = np.random.default_rng(0), np.kron(np.eye(2), np.full(6, 0.9))
+    rows = [(rng.normal(size=(600, 2)) @ loadings + rng.normal(0, 0.6, (600, 12))) * scale for scale in (5, 1, 1)]
+    with pytest.warns(bifax.DataWarning, match="standard deviations"):
+        idata = fit(bifax.GradedFA(4), bifax.Studies.from_arrays(rows), method="vi")
+    assert counts(idata) == (2, [0, 0, 0]) and (bifax.strengths(idata).iloc[0] > 2.5).all()
