@@ -56,8 +56,8 @@ def _matched(groups: dict[str, xr.Dataset], fit: Fit) -> None:
 def _grouped(fit: Fit) -> tuple[Int[np.ndarray, " factor"], Bool[np.ndarray, "study factor"]]:
     """The group of each factor, and the studies in which that group is more than faint.
 
-    It must be faint both in the data's units and beside the study's own noise. Otherwise a study that measures
-    everything on a larger scale would seem to own every factor.
+    It must be faint both in the data's units and beside the study's typical variance. Otherwise a study that
+    measures everything on a larger scale would seem to own every factor.
     """
     strengths, mean = fit.draws("strengths")[fit.spaced(200)], fit.mean_shared
     typical, sizes = fit.typical_strengths, ((mean / fit.scales[:, None]) ** 2).sum(0) + 1e-300
@@ -66,7 +66,9 @@ def _grouped(fit: Fit) -> tuple[Int[np.ndarray, " factor"], Bool[np.ndarray, "st
         turning = block.moves == "rotation" and len(fit.variables) <= MANY_VARIABLES
         found = _clusters(strengths[..., block.columns]) if turning else np.arange(len(block.columns))
         labels[block.columns] = labels.max() + 1 + found
-    explained = np.stack([typical * sizes, typical * (1 / fit.typical_noise @ mean**2)])
+    variances = fit.typical_noise + typical @ mean.T**2
+    levels = np.median(variances / variances.mean(0), 1, keepdims=True)
+    explained = np.stack([typical, typical / levels]) * sizes
     for label in np.unique(labels):
         profiles = explained[..., labels == label].sum(2, keepdims=True)
         present[:, labels == label] = (profiles >= LEAST_SHARE * profiles.max(1, keepdims=True)).any(0)
