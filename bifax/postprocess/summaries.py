@@ -31,10 +31,6 @@ def tails(level: float) -> list[float]:
     return [(1 - level) / 2, (1 + level) / 2]
 
 
-def _units(fit: Fit, study: StudyName | None, standardize: bool) -> Float[np.ndarray, "variable 1"] | float:
-    return fit.deviations(None if study is None else fit.study(study))[:, None] if standardize else 1.0
-
-
 def _loading_draws(fit: Fit, study: StudyName | None) -> tuple[np.ndarray, np.ndarray, pd.Index]:
     """The draws of a block, which of its columns are kept, and their names."""
     s = None if study is None else fit.study(study)
@@ -74,7 +70,8 @@ def loadings(
     elif sparse:
         lower, upper = loadings_interval(idata, study, level=level)
         mean = np.where((lower > 0) | (upper < 0), mean, 0.0)
-    return pd.DataFrame(mean / _units(fit, study, standardize), fit.variables, names)
+    units = fit.deviations(None if study is None else fit.study(study))[:, None] if standardize else 1.0
+    return pd.DataFrame(mean / units, fit.variables, names)
 
 
 def all_loadings(fit: Fit) -> pd.DataFrame:
@@ -90,14 +87,15 @@ def all_loadings(fit: Fit) -> pd.DataFrame:
 def loadings_interval(
     idata: InferenceData, study: StudyName | None = None, *, level: float = 0.95, standardize: bool = False
 ) -> Interval:
-    """Credible intervals for the table that `loadings` gives."""
+    """Credible intervals for the table that `loadings` gives. Each draw is standardised by its own variances."""
     fit = Fit(idata)
     fit.require_draws("Intervals")
     draws, kept, names = _loading_draws(fit, study)
     ends = np.zeros((2, len(fit.variables), len(names)))
+    units = fit.deviation_draws(None if study is None else fit.study(study)) if standardize and len(names) else 1.0
     for at, k in enumerate(np.flatnonzero(kept)):
-        ends[..., at] = np.quantile(draws[..., k], tails(level), axis=0)
-    return Interval(*(pd.DataFrame(end / _units(fit, study, standardize), fit.variables, names) for end in ends))
+        ends[..., at] = np.quantile(draws[..., k] / units, tails(level), axis=0)
+    return Interval(*(pd.DataFrame(end, fit.variables, names) for end in ends))
 
 
 def inclusion_probability(idata: InferenceData, study: StudyName | None = None) -> pd.DataFrame:

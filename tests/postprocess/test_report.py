@@ -43,7 +43,8 @@ def test_standardised_loadings_are_correlations(name):
     idata = fitted(name)
     for study in (None, "study2")[: 1 if name == "pfa" else 2]:
         raw, standard = (bifax.loadings(idata, study, standardize=one) for one in (False, True))
-        assert (standard.abs() < 1).all(axis=None)
+        lower, upper = bifax.loadings_interval(idata, study, standardize=True) if name != "momss" else (standard,) * 2
+        assert ((lower > -1) & (lower <= standard) & (standard <= upper) & (upper < 1)).all(axis=None)
     if name != "pfa":
         deviations = np.diag(bifax.covariance(idata, "study2")) ** 0.5
         np.testing.assert_allclose(standard, raw.div(deviations, axis=0), rtol=0.02)

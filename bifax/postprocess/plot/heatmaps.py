@@ -25,7 +25,7 @@ def heatmap(
 ) -> Axes:
     """With a `legend`, the colours run from -limit to limit, or further if a value does."""
     width = np.clip(cell * table.shape[1], 2.5, widest) + room(table.index) + 1.5
-    ax = canvas(ax, width, np.clip(1.15 * LINE * len(table), 1.5, 9) + room(table.columns) + 1)
+    ax = canvas(ax, width, np.clip(1.15 * LINE * len(table), 1.5, 12) + room(table.columns) + 1)
     if legend:
         limit = max(limit, np.abs(table.to_numpy()).max()) or 1.0
         style = {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
