@@ -267,22 +267,21 @@ class Fit:
             return np.sqrt(np.average(self._variances, 0, None if self.graded else self.constant("sizes")))
         return np.sqrt(self._variances[s] if self.perturbations is None else self.covariance(s).diagonal())
 
-    def deviation_draws(self, s: int | None = None) -> Float[np.ndarray, "#draw variable"]:
-        """`deviations` in each draw. A perturbed study has only the mean."""
+    def deviation_draws(self, s: int | None = None, rows: Any = slice(None)) -> Float[np.ndarray, "#draw some"]:
+        """`deviations` of some variables in each draw. A perturbed study has only the mean."""
         if s is not None and self.perturbations is not None:
-            return self.deviations(s)[None]
+            return self.deviations(s)[None, rows]
         studies = np.arange(len(self.studies))
         weights = studies == s if s is not None else np.ones(len(studies)) if self.graded else self.constant("sizes")
-        weights, variances = weights / weights.sum(), np.zeros(self.noise[:, 0].shape)
+        weights, variances = weights / weights.sum(), np.zeros(self.noise[:, 0, rows].shape)
         for part in batches(len(variances), self.shared[0].size + self.specific[0].size):
             if self.graded:
-                roots = np.stack([self.score_roots(t, part) for t in studies], 1)
-                spread = np.einsum("s,dskl->dkl", weights, roots @ roots.mT)
-                common, own = (self.pattern[part] @ spread * self.pattern[part]).sum(2), 0
+                axes, strengths = self.draws("drawn_axes")[part], weights @ self.draws("drawn_strengths")[part]
+                common, own = ((self.pattern[part, rows] @ axes.mT) ** 2 * strengths[:, None]).sum(2), 0
             else:
-                common = (self.shared[part] ** 2).sum(2)
-                own = (self.specific[part] ** 2 * self.constant("specific_allowed")[:, None]).sum(3)
-            variances[part] = common + weights @ (own + self.noise[part])
+                common = (self.shared[part, rows] ** 2).sum(2)
+                own = (self.specific[part, :, rows] ** 2 * self.constant("specific_allowed")[:, None]).sum(3)
+            variances[part] = common + weights @ (own + self.noise[part, :, rows])
         return np.sqrt(variances)
 
     @cached_property

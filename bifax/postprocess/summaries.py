@@ -4,7 +4,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 

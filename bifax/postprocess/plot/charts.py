@@ -48,9 +48,9 @@ def top_variables(
     top = values.abs().nlargest(check_count("count", count)).index
     ax, label = _rows(ax, top), "standardised loading"
     if len(fit.noise) > 1:
-        lower, upper = (
-            end[name][top] for end in summaries.loadings_interval(idata, study, level=level, standardize=True)
-        )
+        s, rows = None if study is None else fit.study(study), fit.variables.get_indexer(top)
+        draws = fit.shown(s)[:, rows, np.flatnonzero(fit.kept(s))[fit.names(s).index(name)]]
+        lower, upper = np.quantile(draws / fit.deviation_draws(s, rows), summaries.tails(level), 0)
         ax.hlines(range(len(top)), lower, upper, COLOURS[0])
         label += f", with {level:.0%} interval"
     ax.plot(values[top].to_numpy(), range(len(top)), "o", color=COLOURS[0], markersize=4)
