@@ -34,6 +34,10 @@ STUDY_SCALE, VARIABLE_SCALE = 2.0, 50.0
 OUTLYING, TIES, SKEW, HEAVY = "Outlying row", "Ties at a limit", "Strong skew", "Heavy tails"
 
 
+def _zero_gaps(rows: Float[np.ndarray, "row variable"]) -> Float[np.ndarray, "row variable"]:
+    return np.where(gaps, 0, rows) if (gaps := np.isnan(rows)).any() else rows
+
+
 def _outlying_rows(data: Studies, rows: Float[np.ndarray, "row variable"]) -> list[Finding]:
     """Rows whose squared length is beyond what their study's covariance allows.
 
@@ -44,7 +48,7 @@ def _outlying_rows(data: Studies, rows: Float[np.ndarray, "row variable"]) -> li
     advice = "Correct or remove such rows: a few of them can make a factor."
     for s, name in enumerate(data.names):
         members = np.flatnonzero(data.labels == s)
-        own = np.nan_to_num(rows[members])
+        own = _zero_gaps(rows[members])
         lengths = np.einsum("rp,rp->r", own, own)
         usual = own[lengths <= np.quantile(lengths, 1 - TRIMMED, method="higher")]
         gram = (usual @ usual.T if len(usual) < usual.shape[1] else usual.T @ usual) / len(usual)
@@ -81,7 +85,7 @@ def _shapes(
     data: Studies, rows: Float[np.ndarray, "row variable"], piled: Bool[np.ndarray, " variable"]
 ) -> list[Finding]:
     """Skewed variables, and symmetric ones with heavy tails. `rows` have unit variance within each study."""
-    filled, counts = np.nan_to_num(rows), np.maximum((~np.isnan(rows)).sum(0), 1)
+    filled, counts = _zero_gaps(rows), np.maximum((~np.isnan(rows)).sum(0), 1)
     squares = filled * filled
     variance = np.maximum(squares.sum(0) / counts, 1e-300)
     skew = np.einsum("rp,rp->p", squares, filled) / counts / variance**1.5

@@ -190,5 +190,9 @@ def prepare(data: "Studies | Prepared", scale: bool = True, regress: bool = True
 
 def residuals(data: Studies, prepared: Prepared) -> Float[np.ndarray, "row variable"]:
     """The rows of screened data in the units that a model sees. NaN marks a missing value."""
-    expected = prepared.means[data.labels] + encode(data.covariates, data.encoding) @ prepared.effects
-    return (data.values - expected) / prepared.scales
+    rows = prepared.means[data.labels]
+    if prepared.effects.size:
+        rows += encode(data.covariates, data.encoding) @ prepared.effects
+    np.subtract(data.values, rows, out=rows)
+    rows /= prepared.scales
+    return rows

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from bifax.data.size_rules import MOST_FACTORS
+from bifax.data.size_rules import MANY_VARIABLES, MOST_FACTORS
 from bifax.data.statistics import Statistics, filled_rows, total_dof
 
 #: With more rows and variables than this, a few eigenvectors are iterated to: so many times, with so many to spare.
@@ -38,7 +38,7 @@ def noise_cut(variables: int, rows: float, shrunk: bool = True) -> float:
 
 def _leading_span(rows: Float[np.ndarray, "row variable"], size: int) -> Float[np.ndarray, "variable axis"]:
     """An orthonormal basis near the leading eigenvectors, by subspace iteration (Halko, Martinsson and Tropp, 2011)."""
-    single = (rows / max(rows.max(), -rows.min(), 1e-300)).astype(np.float32)
+    single = np.divide(rows, max(rows.max(), -rows.min(), 1e-300), out=np.empty(rows.shape, np.float32))
     basis = np.random.default_rng(0).standard_normal((rows.shape[1], size))
     for _ in range(POWERS):
         basis = np.linalg.qr((single.T @ (single @ basis.astype(np.float32))).astype(float))[0]
@@ -103,9 +103,20 @@ class Spectrum:
         return [rough_fit(*study) for study in zip(filled_rows(self.stats), total_dof(self.stats), strict=True)]
 
     @cached_property
+    def _root(self) -> Float[np.ndarray, "variable variable"]:
+        cross = sum(rows.T @ rows for rows in filled_rows(self.stats))
+        squares = np.diagonal(cross)
+        return np.linalg.cholesky(cross + np.diag(1e-10 * squares + (squares == 0))).T * (squares > 0)
+
+    def all_rows(self) -> Float[np.ndarray, "row variable"]:
+        """Rows with the cross-product of all studies. Where both sides are long, a square root is far less to read."""
+        rows = filled_rows(self.stats)
+        return self._root if MANY_VARIABLES < rows[0].shape[1] < sum(map(len, rows)) / 2 else np.vstack(rows)
+
+    @cached_property
     def pooled(self) -> RoughFit:
         """A fit of all rows together."""
-        return rough_fit(np.vstack(filled_rows(self.stats)), total_dof(self.stats).sum())
+        return rough_fit(self.all_rows(), total_dof(self.stats).sum())
 
     @property
     def counts(self) -> Int[np.ndarray, " study"]:

@@ -41,9 +41,10 @@ def _filled(
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "row variable"]:
     """Draw the missing values from a factor model of all studies together, so that gaps can make no difference."""
-    gaps, filled = np.isnan(rows), np.nan_to_num(rows)
-    some = np.flatnonzero(gaps.any(1))
-    for _ in range(FILLING_ROUNDS if len(some) else 0):
+    if not len(some := np.flatnonzero(np.isnan(rows).any(1))):
+        return rows
+    filled = np.nan_to_num(rows)
+    for _ in range(FILLING_ROUNDS):
         loadings, noise = rough_fit(np.vstack([filled, complete]), dof)
         new = rng.standard_normal((len(some), len(loadings))) @ loadings
         new += rng.standard_normal(new.shape) * np.sqrt(noise)
@@ -60,12 +61,13 @@ def _weights(rows: Float[np.ndarray, "row column"]) -> Float[np.ndarray, " row"]
 def _projection(
     rows: Float[np.ndarray, "row variable"], dof: float, noise: Float[np.ndarray, " variable"], axes: int
 ) -> Float[np.ndarray, "variable axis"]:
-    """The leading axes, whitened.
+    """The leading axes, whitened. This overwrites the rows.
 
     The largest eigenvalue of pure noise is added to each. Otherwise, with few rows, chance alone would give some
     direction all of its variance in one study, and no real factor could do more.
     """
-    values, vectors = principal_axes(rows / np.sqrt(noise * dof), int(min(axes, dof)))
+    rows /= np.sqrt(noise * dof)
+    values, vectors = principal_axes(rows, int(min(axes, dof)))
     return vectors.T / np.sqrt(noise[:, None] * (values + 1 + noise_edge(len(noise), dof)))
 
 

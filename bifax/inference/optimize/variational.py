@@ -13,13 +13,12 @@ from bifax.data.prepare import Prepared
 from bifax.data.records import Records
 from bifax.data.rotations import local_varimax
 from bifax.data.spectrum import noise_edge, principal_axes
-from bifax.data.statistics import Statistics, Tensor, pad
+from bifax.data.statistics import Statistics, Tensor, pad, total_dof
 from bifax.errors import InputError, SamplingError
 from bifax.inference.optimize import mean_field
 from bifax.inference.optimize.mean_field import Approximation, Ascent, Family, Rows
 from bifax.inference.optimize.point_estimates import optimise
 from bifax.inference.optimize.posterior_mode import Climber
-from bifax.inference.optimize.starts.structure import Landscape
 from bifax.inference.optimize.variational_draws import draws_from
 from bifax.inference.runtime.compilation import compiled
 from bifax.inference.runtime.devices import computing, to_device
@@ -103,15 +102,15 @@ def climb(family: Family, first: Approximation, rows: Rows, most: int = ITERATIO
 
 def principal_start(stats: Statistics, data: Prepared, count: int, tied: bool, rng: np.random.Generator) -> Factors:
     """The leading axes of all rows. Those that stand above the noise are turned at random, and then by varimax."""
-    landscape, noise = Landscape(stats), data.spectrum.pooled.noise
-    values, axes = principal_axes(np.vstack(landscape.rows) / np.sqrt(noise * landscape.dof.sum()), count)
+    dof, noise = total_dof(stats), data.spectrum.pooled.noise
+    values, axes = principal_axes(data.spectrum.all_rows() / np.sqrt(noise * dof.sum()), count)
     loadings = 0.03 * rng.standard_normal((count, len(noise)))
     loadings[: len(values)] = np.sqrt(np.maximum(values - 1, 0.1))[:, None] * axes
     loadings *= np.sqrt(noise)
-    strong = np.flatnonzero(values - 1 > noise_edge(len(noise), landscape.dof.sum()))
+    strong = np.flatnonzero(values - 1 > noise_edge(len(noise), dof.sum()))
     turned = np.linalg.qr(rng.standard_normal((len(strong),) * 2))[0] @ loadings[strong]
     loadings[strong] = local_varimax(turned.T, np.eye(len(strong)), 200).T @ turned
-    loadings, studies = loadings[np.argsort(-(loadings**2).sum(1))], len(landscape.dof)
+    loadings, studies = loadings[np.argsort(-(loadings**2).sum(1))], len(dof)
     return Factors(loadings, np.zeros((studies, 0, len(noise))), np.tile(noise, (1 if tied else studies, 1)))
 
 
