@@ -51,8 +51,12 @@ def test_fits_of_every_format_version_still_open(path):
     idata, expected = bifax.load(path), json.loads(path.with_name("expected.json").read_text())[path.stem]
     assert bifax.evidence(idata)["p_value"].dropna().to_dict() == expected.get("p_values", {})
     rows = bifax.read(path.with_name("rows.csv"), "study", "x1")
-    np.testing.assert_allclose(bifax.log_density(idata, rows), expected["log_density"])
-    np.testing.assert_allclose(bifax.scores(idata, rows), expected["scores"], atol=1e-9)
+    if "loadings" in expected:  # the scores and densities of records are simulated
+        np.testing.assert_allclose(bifax.loadings(idata), expected["loadings"])
+        assert np.isfinite(bifax.log_density(idata, rows)).all()
+    else:
+        np.testing.assert_allclose(bifax.log_density(idata, rows), expected["log_density"])
+        np.testing.assert_allclose(bifax.scores(idata, rows), expected["scores"], atol=1e-9)
     assert {group: sorted(values) for group, values in unpack(idata).items()} == expected["groups"]
 
 
