@@ -1,4 +1,4 @@
-"""The seven models on the ovarian data, each in a single run. Writes the tables of docs/results.md."""
+"""The models on the ovarian data, each in a single run. Writes the tables of docs/results.md."""
 
 import argparse
 import contextlib

@@ -56,11 +56,14 @@ class Judgement(NamedTuple):
     r_hats: dict[str, np.ndarray] | None = None
 
 
-def _counts(fit: Fit, found: list[Agreement], study: int | None) -> str:
-    """The range over the chains, of all blocks together: a prior or GradedFA may split the factors into many."""
-    totals = np.sum([one.counts for one in found if one.block.study == study], 0)
-    kind = "shared factors" if study is None else f"own factors in study {fit.studies[study]!r}"
-    return f"{totals.min()} to {totals.max()} {kind}" if np.ptp(totals) else f"different {kind}"
+def _counts(fit: Fit, found: list[Agreement], differing: list[Agreement]) -> list[str]:
+    """The chains' range of counts wherever some block differs. A prior or GradedFA may make many, so they are added."""
+    ranges = []
+    for study in dict.fromkeys(one.block.study for one in differing):
+        totals = np.sum([one.counts for one in found if one.block.study == study], 0)
+        kind = "shared factors" if study is None else f"own factors in study {fit.studies[study]!r}"
+        ranges.append(f"{totals.min()} to {totals.max()} {kind}" if np.ptp(totals) else f"different {kind}")
+    return ranges
 
 
 def _disagreements(fit: Fit, parts: dict[str, float], factors: pd.DataFrame, found: list[Agreement]) -> list[str]:
@@ -70,8 +73,7 @@ def _disagreements(fit: Fit, parts: dict[str, float], factors: pd.DataFrame, fou
         items = [f"{', '.join(items)}, where the 95th percentile of R-hat should be at most {MOST_R_HAT}"]
     if unstable := int((~factors["stable"]).sum()):
         items.append(f"{unstable} of the {len(factors)} kept factors (a congruence under {LEAST_CONGRUENCE})")
-    studies = dict.fromkeys(one.block.study for one in found if one.miscounted)
-    if miscounted := [_counts(fit, found, study) for study in studies]:
+    if miscounted := _counts(fit, found, [one for one in found if one.miscounted]):
         items.append(f"the number of factors (by themselves they keep {', and '.join(miscounted[:3])})")
     return items
 
@@ -182,7 +184,7 @@ def judge(idata: InferenceData) -> Judgement:
             size,
             *_trusted(factors),
         ]
-        if close := [_counts(fit, one) for one in found if len(set(one.counts)) > 1]:
+        if close := _counts(fit, found, [one for one in found if len(set(one.counts)) > 1]):
             said.append(f"A weak factor lies right at the cut, so another seed may keep {', or '.join(close[:3])}.")
     said += [] if aligned else ["The draws are not aligned, so the factors were not judged. See bifax.align."]
     unsettled, others = bool(items) or ess < LEAST_ESS, _other_problems(fit)

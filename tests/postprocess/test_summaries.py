@@ -1,4 +1,4 @@
-"""Post-processing, for all seven models and against dense calculations."""
+"""Post-processing, for all the models and against dense calculations."""
 
 import networkx as nx
 import numpy as np

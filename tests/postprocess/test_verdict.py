@@ -1,12 +1,15 @@
 """The verdict sees each thing that a user reads. Every fault here is put into the second chain of a good fit."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 from conftest import MODELS, example, fit
 
 import bifax
+from bifax.postprocess.agreement import agreements
 from bifax.postprocess.container import pack, unpack
+from bifax.postprocess.fit_arrays import Fit
 
 
 @cache
@@ -62,3 +65,10 @@ def test_another_number_of_factors():
         shared[..., 2] = np.resize([0.6, -0.6], 12) * good().constant_data["scales"].values
 
     assert "they keep 2 to 3 shared factors" in bifax.verdict(changed(add_a_factor)).message
+
+
+def test_a_factor_at_the_cut_is_mentioned_and_passes():
+    shared, *others = agreements(Fit(good()))
+    with mock.patch("bifax.postprocess.verdict.agreements", return_value=[shared._replace(counts=[1, 2]), *others]):
+        judged = bifax.verdict(good())
+    assert judged.converged and "another seed may keep 1 to 2 shared factors" in judged.message
