@@ -51,8 +51,8 @@ class Yardstick(NamedTuple):
 
     def strengths(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
         """The diagonal of `gram`, with the largest term cut to the next: a factor of one variable is just its noise."""
-        second, largest = np.sort(loadings**2 / self.noise[:, None], 0)[-2:]
-        return np.diag(self.gram(loadings)) - (largest - second) * (self.within is None)
+        terms = np.sort(loadings**2 / self.noise[:, None], 0)
+        return np.minimum(np.diag(self.gram(loadings)), terms[:-1].sum(0) + terms[-2])
 
 
 class Block(NamedTuple):
@@ -104,14 +104,26 @@ def strength_test(fit: Fit, stronger: Bool[np.ndarray, " study"]) -> DifferenceT
     return DifferenceTest(fit.groups["differences"], fit.typical_noise, stronger, both_sides=True)
 
 
+def graded_yardstick(
+    fit: Fit, columns: Int[np.ndarray, " column"], members: Bool[np.ndarray, " study"], counted: bool = True
+) -> Yardstick:
+    """The yardstick of some graded factors. If all studies have them, it holds the stronger factors that all have.
+
+    The data cannot rule out a faint mixture of strong factors, and it would stand far above the noise alone.
+    """
+    stick = pooled_yardstick(fit, members, counted, fit.typical_strengths[:, columns].mean(1))
+    sizes = (fit.mean_shared**2 / stick.noise[:, None]).sum(0)
+    stronger = fit.constant("graded_present").all(0) & (sizes > sizes[columns].max())
+    return stick._replace(within=fit.mean_shared[:, stronger]) if members.all() else stick
+
+
 def _by_strengths(fit: Fit, block: Block) -> list[Block]:
     """Split a block into its groups of like strengths. A group that is faint in some study is counted in the others."""
     labels, blocks = fit.constant("strength_group")[block.columns], []
     for label in dict.fromkeys(labels):
         at = block.columns[labels == label]
         members = fit.constant("graded_present")[:, at[0]]
-        counted = block.yardstick.cut is not None or not members.all()
-        stick = pooled_yardstick(fit, members, counted, fit.typical_strengths[:, at].mean(1))
+        stick = graded_yardstick(fit, at, members, block.yardstick.cut is not None or not members.all())
         test = strength_test(fit, members) if "differences" in fit.groups and not members.all() else None
         blocks.append(block._replace(members=members, columns=at, yardstick=stick, test=test))
     return blocks

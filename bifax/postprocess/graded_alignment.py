@@ -13,7 +13,7 @@ from scipy.special import chdtri
 
 from bifax.data.size_rules import MANY_VARIABLES
 from bifax.postprocess.block_alignment import align_block, matched_columns
-from bifax.postprocess.counting import blocks_of, pooled_yardstick, strength_test
+from bifax.postprocess.counting import blocks_of, graded_yardstick, strength_test
 from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.turning import turn_factors
 
@@ -95,7 +95,7 @@ def align_graded(groups: dict[str, xr.Dataset], method: str) -> None:
     fit = Fit(groups)
     mean, typical, partial = fit.mean_shared, fit.typical_strengths, kept & lacking
     for k in np.flatnonzero(lacking):
-        pooled = pooled_yardstick(fit, strengths=typical[:, k])
+        pooled = graded_yardstick(fit, k[None], np.ones(len(typical), bool))
         kept[k] = not partial[k] and pooled.strengths(mean[:, k, None])[0] > pooled.cut
     for k in np.flatnonzero(kept) if "differences" in groups else ():
         p_values[k] = strength_test(fit, typical[:, k] > typical[:, k].mean()).p_values(mean[:, k, None])[0]

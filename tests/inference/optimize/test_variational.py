@@ -85,3 +85,10 @@ def test_a_study_on_a_larger_scale_does_not_own_the_factors():
     with pytest.warns(bifax.DataWarning, match="standard deviations"):
         idata = fit(bifax.GradedFA(4), bifax.Studies.from_arrays(rows), method="vi")
     assert counts(idata) == (2, [0, 0, 0]) and (bifax.strengths(idata).iloc[0] > 2.5).all()
+
+
+def test_faint_mixtures_of_strong_factors_are_not_counted():
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(size=(6, 210))
+    rows = [rng.normal(size=(80, 6)) @ loadings + rng.normal(0, 0.1, (80, 210)) for _ in range(3)]
+    assert counts(fit(bifax.GradedFA(14), bifax.Studies.from_arrays(rows), method="vi")) == (6, [0, 0, 0])
