@@ -95,7 +95,7 @@ def align_graded(groups: dict[str, xr.Dataset], method: str) -> None:
     fit = Fit(groups)
     mean, typical, partial = fit.mean_shared, fit.typical_strengths, kept & lacking
     for k in np.flatnonzero(lacking):
-        pooled = graded_yardstick(fit, k[None], np.ones(len(typical), bool))
+        pooled = graded_yardstick(fit, np.array([k]), np.ones(len(typical), bool))
         kept[k] = not partial[k] and pooled.strengths(mean[:, k, None])[0] > pooled.cut
     for k in np.flatnonzero(kept) if "differences" in groups else ():
         p_values[k] = strength_test(fit, typical[:, k] > typical[:, k].mean()).p_values(mean[:, k, None])[0]
