@@ -99,7 +99,7 @@ def beside_r(scenario: int) -> dict:
     common.single_runs()
     runs = [common.reference(("pfa", "momss", "sufa")[scenario - 1], replicate) for replicate in range(1, 6)]
     truth, table = bifax.simulate(scenario).truth, {}
-    for method in bifax.MODELS:
+    for method in study_tables.PAPER_MODELS:
         errors, rvs = [], []
         for data, run in runs:
             idata = one_chain(model_for(scenario, "true", method, data, truth), data)

@@ -8,6 +8,7 @@ import bifax
 from benchmarks import common
 
 LABELS = bifax.MODELS | {"sufa_given": "SUFA, sizes given", "tetris_given": "Tetris, matrix given"}
+PAPER_MODELS = [name for name in bifax.MODELS if name != "graded"]
 PARTS = ("shared", "specific", "total")
 BOXES = {"widths": 0.6, "medianprops": {"color": "#0072B2", "linewidth": 2}, "flierprops": {"markersize": 2}}
 #: The paper's mean counts with over-specified sizes, as (shared, other factors per study).
@@ -96,5 +97,5 @@ def write(results: pd.DataFrame) -> None:
 
 def write_beside_r(results: dict[int, dict]) -> None:
     columns = [(scenario, measure) for scenario in results for measure in ("shared RV", "total error")]
-    rows = [[LABELS[method], *(_beside(*results[s][method][m]) for s, m in columns)] for method in bifax.MODELS]
+    rows = [[LABELS[method], *(_beside(*results[s][method][m]) for s, m in columns)] for method in PAPER_MODELS]
     common.publish("study.md", "beside_r", ["Method", *(f"{s}: {measure}" for s, measure in columns)], rows)
