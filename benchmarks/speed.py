@@ -46,9 +46,8 @@ def program(name: str, kind: str, device: str, turn: int = 0) -> dict:
     """A whole `fit` of one chain once it is compiled: the median of five calls, or of those begun within 10 s."""
     (data, truth), (shared, specific), (warmup, draws) = workload(name), BOUNDS[name], LENGTHS[name]
     models = {"user": bifax.BMSFA(shared, specific, ard, ard), "sufa": bifax.SUFA(shared, 1), "tetris": bifax.Tetris()}
-    models |= {
-        short: getattr(bifax, bifax.MODELS[short])(shared) for short in ("stack", "ind", "pfa", "momss", "graded")
-    }
+    models |= {short: getattr(bifax, bifax.MODELS[short])(shared) for short in ("stack", "ind", "pfa", "momss")}
+    models["graded"] = bifax.GradedFA(shared + len(data.names))  # it needs room for each study's own factor
     options = {"method": "nuts", "warmup": 200} if kind == "nuts" else {"warmup": warmup}
     draws = 300 if kind == "nuts" else draws
 

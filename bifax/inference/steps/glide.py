@@ -198,6 +198,7 @@ def glide(
     choice_key, jitter_key, move_key = jax.random.split(key, 3)
 
     def move(_: Array, carry: tuple[Factors, Tuning]) -> tuple[Factors, Tuning]:
+        factors, tuning = carry
         target = Target(stats.root.mT @ stats.root, stats.dof[:, None], stats.measured, active, *priors)
         position, chance = _transition(
             move_key,
@@ -214,5 +215,6 @@ def glide(
 
     made = variates.uniform(choice_key) < frequency(tuning, adapting)
     # A loop of no turn or one stays cheap when chains are vectorised, where both sides of a branch would run.
+    # The turn must start from its carry: XLA lifts whatever does not out of the loop, and runs that in every sweep.
     moved, tuned = jax.lax.fori_loop(jnp.int32(0), made.astype(jnp.int32), move, (factors, tuning))
     return moved, tuned, made
