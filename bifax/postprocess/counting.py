@@ -15,6 +15,8 @@ RULES = get_args(Rule)
 LEVEL = 0.05
 #: A lower level would need more than 100,000 deals.
 LEAST_LEVEL = 1e-4
+#: Enough draws for the size of the shared covariance, and few enough to set side by side.
+ROOT_DRAWS = 10
 
 
 def check_level(level: float) -> float:
@@ -129,6 +131,12 @@ def _by_strengths(fit: Fit, block: Block) -> list[Block]:
     return blocks
 
 
+def _shared_root(fit: Fit) -> Float[np.ndarray, "variable other"]:
+    """A root of the mean shared covariance. The mean loadings would not do: they shrink until the draws are aligned."""
+    draws = fit.shared[fit.spaced(ROOT_DRAWS)].astype(float)
+    return np.hstack(list(draws)) / np.sqrt(len(draws))
+
+
 def blocks_of(fit: Fit) -> list[Block]:
     """The shared blocks, and then the others."""
     noise, linked = fit.typical_noise, fit.settings.get("linked", False)
@@ -149,7 +157,7 @@ def blocks_of(fit: Fit) -> list[Block]:
             continue
         study, stick = int(members.argmax()), pooled_yardstick(fit, members, not linked)
         if "subspaces" in fit.posterior:  # these lie among the shared factors, whose sampling error is then the noise
-            stick = Yardstick(stick.noise, 1.25 * float(noise_edge(1, dof[study])), fit.shared.mean(0))
+            stick = Yardstick(stick.noise, 1.25 * float(noise_edge(1, dof[study])), _shared_root(fit))
         test = (
             DifferenceTest(fit.groups["differences"], noise, members, linked) if "differences" in fit.groups else None
         )

@@ -9,6 +9,8 @@ import bifax
 from bifax.data.rotations import oblimin, random_rotations, towards, varimax
 from bifax.postprocess.block_alignment import signed_permutation
 from bifax.postprocess.container import unpack
+from bifax.postprocess.counting import blocks_of
+from bifax.postprocess.fit_arrays import Fit
 
 pytestmark = pytest.mark.xdist_group("bmsfa")
 
@@ -69,6 +71,16 @@ def test_an_oblique_rotation_changes_no_covariance_and_can_be_undone(name, tmp_p
         own = posterior["shared_loadings"].values[:, :, None] @ posterior["subspaces"].values
         np.testing.assert_allclose(own, posterior["specific_loadings"], atol=1e-9)
     assert bifax.verdict(oblique).message and len(bifax.evidence(oblique))
+
+
+def test_sufa_counts_against_the_same_shared_covariance_however_the_draws_are_turned():
+    groups = unpack(fitted("sufa"))
+    posterior = groups["posterior"].copy(deep=True)
+    posterior["shared_loadings"].values[:, ::2] *= -1
+    own, grams = Fit(groups).shown(0).mean(0), []
+    for one in (groups, {**groups, "posterior": posterior}):
+        grams.append(blocks_of(Fit(one))[1].yardstick.gram(own))
+    np.testing.assert_allclose(*grams)
 
 
 def test_a_target_sets_the_order_the_signs_and_the_rotation():
