@@ -80,7 +80,7 @@ def _counting(fit: Fit, rule: str | None, level: float | None) -> dict[str, str 
     if rule == "evidence" and differences is None and fit.specific.size:
         raise InputError(
             "This fit holds no test of its factors, so rule='evidence' cannot count them. It needs a new fit of BMSFA, "
-            "SUFA or Tetris."
+            "SUFA, Tetris or GradedFA."
         )
     if level is None:
         return {"rule": rule}

@@ -148,7 +148,7 @@ def test_the_level_can_be_set():
         (lambda: bifax.align(idata, level=0.001), "no p-value under 0.005"),
         (lambda: bifax.align(idata, rule="noise", level=0.1), "only for BMSFA, SUFA and GradedFA"),
         (lambda: bifax.fit(MODELS["bmsfa"], data, level=0.95), "such as 0.05"),
-        (lambda: bifax.fit(MODELS["ind"], data, rule="evidence"), "needs BMSFA, SUFA or Tetris"),
+        (lambda: bifax.fit(MODELS["ind"], data, rule="evidence"), "needs BMSFA, SUFA, Tetris or GradedFA"),
     ]:
         with pytest.raises(InputError, match=message):
             call()
