@@ -63,11 +63,9 @@ def _firmness(
     return np.abs(_unit(pooled).T @ _unit(turned)).max(2).min(0)
 
 
-def _agreement(fit: Fit, block: Block) -> Agreement:
+def _agreement(fit: Fit, block: Block, means: Float[np.ndarray, "chain variable factor"]) -> Agreement:
     chains, scales = fit.posterior.sizes["chain"], fit.scales[:, None]
     draws = fit.shown(block.study)
-    parts = np.array_split(draws, max(chains, 2))
-    means = np.stack([part.mean(0, dtype=float)[:, block.columns] for part in parts])
     pooled, kept = means.mean(0) / scales, np.flatnonzero(fit.kept_columns(block.study)[block.columns])
     largest = draws[:, np.argsort(-np.abs(pooled), 0)[:LARGEST_LOADINGS], block.columns]
     r_hat = r_hats(largest.reshape(chains, len(draws) // chains, -1)).reshape(largest.shape[1:])
@@ -92,4 +90,9 @@ def _agreement(fit: Fit, block: Block) -> Agreement:
 
 def agreements(fit: Fit) -> list[Agreement]:
     """The agreement of every block of a fit that has at least two draws."""
-    return [_agreement(fit, block) for block in blocks_of(fit)]
+    blocks, parts = blocks_of(fit), max(fit.posterior.sizes["chain"], 2)
+    means = {
+        study: np.stack([part.mean(0, dtype=float) for part in np.array_split(fit.shown(study), parts)])
+        for study in {block.study for block in blocks}
+    }
+    return [_agreement(fit, block, means[block.study][..., block.columns]) for block in blocks]

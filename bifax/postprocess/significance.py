@@ -1,5 +1,7 @@
 """Test whether the studies really differ along fitted factors, against the extremes in `differences.py`."""
 
+from functools import cached_property
+
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
@@ -30,15 +32,21 @@ class DifferenceTest:
         both_sides: bool = False,
     ) -> None:
         self.projection, chance = differences["projection"].values, differences["chance"].values[..., : 1 + both_sides]
-        centres, spreads = chance.mean(0), chance.std(0) + 1e-12
-        self.largest = ((chance - centres) / spreads).max((1, 2))
-        excess_noise, forms = against_the_rest(noise, differences["dof"].values), []
-        for s in np.flatnonzero(members | both_sides):
-            contrast, side = differences["contrast"].values[s], int(not members[s])
-            pair = np.stack([contrast, contrast - (self.projection.T * excess_noise[s]) @ self.projection])
-            forms.append(((1 - 2 * side) * pair - centres[s, side] * np.eye(len(contrast))) / spreads[s, side])
-        #: Quadratic forms that give a unit direction's standardised excess.
-        self.forms: Float[np.ndarray, "study 2 axis axis"] = np.stack(forms)
+        self.centres, self.spreads = chance.mean(0), chance.std(0) + 1e-12
+        self.largest = ((chance - self.centres) / self.spreads).max((1, 2))
+        self.contrasts = differences["contrast"].values
+        self.excess_noise = against_the_rest(noise, differences["dof"].values)
+        self.sides = {s: int(not members[s]) for s in np.flatnonzero(members | both_sides)}
+
+    @cached_property
+    def forms(self) -> Float[np.ndarray, "study 2 axis axis"]:
+        """Quadratic forms that give a unit direction's standardised excess."""
+        forms = []
+        for s, side in self.sides.items():
+            contrast, centre, spread = self.contrasts[s], self.centres[s, side], self.spreads[s, side]
+            pair = np.stack([contrast, contrast - (self.projection.T * self.excess_noise[s]) @ self.projection])
+            forms.append(((1 - 2 * side) * pair - centre * np.eye(len(contrast))) / spread)
+        return np.stack(forms)
 
     def _excess(self, directions: Float[np.ndarray, "axis some"]) -> Float[np.ndarray, " some"]:
         units = directions / (np.linalg.norm(directions, axis=0) + 1e-300)

@@ -151,7 +151,9 @@ def _approximate(sampler: Climber, data: Prepared, graded: bool, settings: Setti
     df = records.df if records else None
     family = Family((_prior(blocks.shared), _prior(blocks.specific)), graded, df == "learned")
 
-    def from_start(start: int) -> tuple[Ascent, dict[str, np.ndarray]]:
+    draws: dict[str, np.ndarray] = {}
+
+    def from_start(start: int) -> Ascent:
         with computing(settings.dtype, settings.devices[start % len(settings.devices)]):
             rng = settings.rng(0, start)
             if blocks.specific:
@@ -160,15 +162,17 @@ def _approximate(sampler: Climber, data: Prepared, graded: bool, settings: Setti
                 factors = principal_start(problem.stats, data, blocks.width, blocks.noise.tied, rng)
             first = first_approximation(factors, problem.active, rows, FIRST_DF if df == "learned" else df)
             ascent = climb(family, first, rows, settings.iterations or ITERATIONS)
-            return ascent, draws_from(family, ascent.state, rows, plan.kept, bool(records), rng)
+        for name, values in draws_from(family, ascent.state, rows, plan.kept, bool(records), rng).items():
+            draws.setdefault(name, np.empty((settings.chains, *values.shape), settings.dtype))[start] = values
+        return ascent
 
     data.spectrum.pooled  # noqa: B018 (made once, before the threads need it)
     with ThreadPoolExecutor(settings.chains) as pool:
-        ascents, draws = zip(*pool.map(from_start, range(settings.chains)), strict=True)
+        ascents = list(pool.map(from_start, range(settings.chains)))
     longest = max(int(ascent.length) for ascent in ascents)
-    traces = np.stack([np.pad(one.trace[: one.length], (0, longest - one.length), "edge") for one in ascents])
+    traces = np.stack([np.pad(one.trace[: one.length], (0, longest - int(one.length)), "edge") for one in ascents])
     return Result(
-        {name: np.stack([one.pop(name) for one in draws], dtype=settings.dtype) for name in list(draws[0])},
+        draws,
         groups={"optimization": {"lower_bound": (("chain", "iteration"), traces)}},
         facts={"bound_converged": all(bool(one.converged) for one in ascents), "iterations": longest},
     )
