@@ -114,9 +114,11 @@ def graded_yardstick(
     The data cannot rule out a faint mixture of strong factors, and it would stand far above the noise alone.
     """
     stick = pooled_yardstick(fit, members, counted, fit.typical_strengths[:, columns].mean(1))
+    if not members.all():
+        return stick
     sizes = (fit.mean_shared**2 / stick.noise[:, None]).sum(0)
     stronger = fit.constant("graded_present").all(0) & (sizes > sizes[columns].max())
-    return stick._replace(within=fit.mean_shared[:, stronger]) if members.all() else stick
+    return stick._replace(within=fit.mean_shared[:, stronger])
 
 
 def _by_strengths(fit: Fit, block: Block) -> list[Block]:
@@ -152,12 +154,13 @@ def blocks_of(fit: Fit) -> list[Block]:
         groups = [(pattern, (pattern == allowed.T).all(1)) for pattern in np.unique(allowed.T, axis=0)]
     else:
         groups = list(zip(np.eye(len(dof), dtype=bool), allowed, strict=True))
+    root = _shared_root(fit) if "subspaces" in fit.posterior else None
     for members, columns in groups:
         if not columns.any():
             continue
         study, stick = int(members.argmax()), pooled_yardstick(fit, members, not linked)
-        if "subspaces" in fit.posterior:  # these lie among the shared factors, whose sampling error is then the noise
-            stick = Yardstick(stick.noise, 1.25 * float(noise_edge(1, dof[study])), _shared_root(fit))
+        if root is not None:  # subspaces lie among the shared factors, whose sampling error is then the noise
+            stick = Yardstick(stick.noise, 1.25 * float(noise_edge(1, dof[study])), root)
         test = (
             DifferenceTest(fit.groups["differences"], noise, members, linked) if "differences" in fit.groups else None
         )
