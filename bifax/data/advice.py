@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy import stats
 
 from bifax.data.checks import CHANCE_TIES
@@ -31,7 +31,7 @@ def limits_of_piles(data: Studies) -> dict[str, dict[str, dict[str, float]]]:
     return limits
 
 
-def _for_one(values: Float[np.ndarray, " row"], found: set[str], short: bool) -> str:
+def _for_one(values: Float[np.ndarray, " row"], labels: Int[np.ndarray, " row"], found: set[str], short: bool) -> str:
     if short:
         return "Ordinal"
     if TIES in found:
@@ -40,7 +40,8 @@ def _for_one(values: Float[np.ndarray, " row"], found: set[str], short: bool) ->
             "Rank" if values.min() == 0 or len(inner) < 3 or abs(stats.skew(inner)) > EXPONENTIAL_SKEW else "Censored"
         )
     if SKEW in found:
-        low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
+        medians = pd.Series(values).groupby(labels).transform("median")  # or the studies' means would pass for skew
+        low, middle, high = np.quantile(values - medians, [0.1, 0.5, 0.9])
         if abs(low + high - 2 * middle) > STRONG_QUANTILE_SKEW * (high - low):
             return "Rank"
     return "StudentT" if found & {SKEW, HEAVY} else "Gaussian"
@@ -54,18 +55,21 @@ def likelihoods_for(data: Studies) -> dict[str, str]:
     found: dict[str | None, set[str]] = {}
     for finding in departures:
         found.setdefault(finding.variable, set()).add(finding.kind)
-    names, whole, plain = {}, [], []
+    names, whole, plain, anchored = {}, [], [], set()
     for name, column in zip(data.variables, data.values.T, strict=True):
         values = column[~np.isnan(column)]
         distinct = len(pd.unique(values))
         short = name in data.categories or distinct <= min(LONGEST_SCALE, len(values) / 3)
-        names[name] = _for_one(values, found.get(name, set()), short)
+        names[name] = _for_one(values, data.labels[~np.isnan(column)], found.get(name, set()), short)
         if name not in data.categories and values.min() >= 0 and not (values % 1).any():
             skewed = stats.skew(values) > STRONG_SKEW
-            whole += [name] * bool(skewed or values.min() == 0 or data.exposure is not None)
+            if values.min() == 0 or data.exposure is not None:
+                anchored.add(name)
+            whole += [name] * bool(skewed or name in anchored)
             plain += [name] * bool((skewed or data.exposure is not None) and not short)
     many = len(whole) > len(names) / 2 and (data.exposure is not None or len(plain) >= COUNT_TABLE * len(names))
-    names |= dict.fromkeys(whole if many else plain, "Counts")
+    # Among other kinds of variable, whole numbers with no zero and no exposure are more likely rounded measurements.
+    names |= dict.fromkeys(whole if many else anchored.intersection(plain), "Counts")
     if set(names.values()) - {"Gaussian", "StudentT"}:
         return {name: "Rank" if kind == "StudentT" else kind for name, kind in names.items()}
     heavy = "StudentT" in names.values() or OUTLYING in found.get(None, ())

@@ -139,6 +139,14 @@ def test_check_advises_each_variable():
     assert all(f"likelihoods.{type(one).__name__}()" in advice[name] for name, one in MIXED.items())
 
 
+def test_rounded_measurements_are_not_advised_as_counts():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(400, 3)), columns=list("xyz")).assign(study=np.arange(400) % 2)
+    frame["copper"], frame["visits"] = rng.lognormal(4, 0.8, 400).round(), rng.poisson(rng.lognormal(2.5, 1, 400))
+    advice = likelihoods_for(bifax.Studies.from_frame(frame, "study"))
+    assert (advice["copper"], advice["visits"]) == ("Rank", "Counts")
+
+
 @pytest.mark.parametrize("kind", LIKELIHOODS)
 def test_the_advice_on_the_trials(kind):
     """A variable with few values at its limit may pass as Gaussian."""
