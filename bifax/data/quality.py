@@ -1,6 +1,6 @@
 """`check`: what a user should know about the data, and what to do about it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 
 import numpy as np
 import pandas as pd
@@ -47,18 +47,21 @@ def find_all(data: Studies) -> list[Finding]:
     return data._prepared["advised findings"]
 
 
+def unanswered(data: Studies, latent: Set[str], heavy_tailed: bool) -> list[Finding]:
+    """The findings that stand when these variables are fitted through latent values, or all rows by Student's t."""
+    if heavy_tailed:  # a few extreme values look like skew, too
+        found = [one for one in find_all(data) if one.kind not in (OUTLYING, HEAVY)]
+        skewed = {name for name, advised in likelihoods_for(data).items() if advised != "StudentT"}
+        return [one for one in found if one.kind != SKEW or one.variable in skewed]
+    found = [one for one in find_all(data) if not (one.kind in SHAPES and one.variable in latent)]
+    return [one for one in found if not (one.kind == OUTLYING and latent >= set(screen(data).data.variables))]
+
+
 def findings_for(data: Studies, working: Studies, prepared: Prepared) -> list[Finding]:
     """The findings that a fit's likelihood does not answer. `working` has rough latent values for its records."""
     records = prepared.records
     latent = {prepared.variables[p] for p in records.non_gaussian} if records else set()
-    if records and records.df:  # a few extreme values look like skew, too
-        skewed = {name for name, advised in likelihoods_for(data).items() if advised != "StudentT"}
-        found = [one for one in find_all(data) if one.kind not in (OUTLYING, HEAVY)]
-        return [one for one in found if one.kind != SKEW or one.variable in skewed]
-    if not latent:
-        return find_all(data)
-    found = [one for one in find_all(working) if not (one.kind in SHAPES and one.variable in latent)]
-    return [one for one in found if not (one.kind == OUTLYING and latent >= set(working.variables))]
+    return unanswered(working if latent else data, latent, bool(records and records.df))
 
 
 def overview(data: Studies) -> tuple[str, bool]:

@@ -83,3 +83,12 @@ def test_the_opening_warns_only_of_what_the_likelihood_does_not_allow_for():
     ranked = fit(bifax.StackFA(2, likelihood=bifax.likelihoods.Rank()), skewed)
     assert "Strong skew" in Report(fitted("stack"), skewed).finding()[-1][1]
     assert "Strong skew" not in str(Report(ranked, skewed).finding())
+
+
+@pytest.mark.filterwarnings("ignore::bifax.BifaxWarning")
+def test_under_students_t_a_few_wild_rows_are_not_reported_as_skew():
+    data = example().data
+    wild = replace(data, values=data.values + 30 * (np.arange(len(data.values)) % 100 == 0)[:, None])
+    robust = fit(bifax.StackFA(2, likelihood=bifax.likelihoods.StudentT()), wild)
+    standing, allowed = Report(robust, wild).checks
+    assert "Strong skew" in {one.kind for one in allowed} - {one.kind for one in standing}

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bifax.data.departures import HEAVY, OUTLYING
 from bifax.data.findings import Finding, as_lines
-from bifax.data.quality import SHAPES, find_all
+from bifax.data.quality import find_all, unanswered
 from bifax.errors import InputError, listing, plural
 from bifax.postprocess import summaries
 from bifax.postprocess.agreement import agreements
@@ -88,26 +87,22 @@ class Report:
         self.rows = None if self.studies is None or self.studies.summaries else self.studies
 
     @cached_property
-    def checks(self) -> list[Finding]:
-        """What `check` finds in the data."""
+    def checks(self) -> tuple[list[Finding], list[Finding]]:
+        """What `check` finds in the data: first what the fit does not allow for, and then what it does."""
+        if self.studies is None:
+            return [], []
+        margins = zip(self.fit.variables, self.fit.margins or (), strict=False)
+        latent = {name for name, margin in margins if margin.kind != "gaussian"}
         try:
-            return [] if self.studies is None else find_all(self.studies)
+            standing = unanswered(self.studies, latent, bool(self.fit.df()))
         except InputError as error:
-            return [Finding("These rows could not be fitted by themselves", str(error), "")]
-
-    def _answered(self, finding: Finding) -> bool:
-        """Whether the fit's likelihood allows for it."""
-        margins = dict(zip(self.fit.variables, self.fit.margins or (), strict=False))
-        latent = {name for name, margin in margins.items() if margin.kind != "gaussian"}
-        if self.fit.df():
-            return finding.kind in (OUTLYING, HEAVY)
-        if finding.kind == OUTLYING:
-            return len(latent) == len(self.fit.variables)
-        return finding.kind in SHAPES and finding.variable in latent
+            return [Finding("These rows could not be fitted by themselves", str(error), "")], []
+        known = set(standing)
+        return standing, [one._replace(advice="") for one in find_all(self.studies) if one not in known]
 
     def finding(self) -> list[tuple[str, list[str]]]:
         """The opening."""
-        kinds = list(dict.fromkeys(one.kind for one in self.checks if not self._answered(one)))
+        kinds = list(dict.fromkeys(one.kind for one in self.checks[0]))
         caution = "The data have features that this fit does not allow for. Data, below, has the details."
         return wording.finding(self.fit, self.grounds, self.loadings) + [(caution, kinds)] * bool(kinds)
 
@@ -178,10 +173,10 @@ class Report:
         items: list[Item] = [_table("The studies", table, "{:.1%}")]
         if aside := fit.settings.get("set_aside", {}).get("variables"):
             items.append(f"{plural('Variable', aside, 'is', 20)} constant or an exact sum of others, and so set aside.")
-        if self.checks:
-            for answered, text in ((False, "this fit does not allow for"), (True, "the likelihood allows for")):
-                if found := [one for one in self.checks if self._answered(one) == answered]:
-                    found = [one._replace(advice="") for one in found] if answered else found
+        if any(self.checks):
+            texts = "this fit does not allow for", "the likelihood allows for"
+            for found, text in zip(self.checks, texts, strict=True):
+                if found:
                     lines = [line.removeprefix("- ") for line in as_lines(found, 5)]
                     items += [f"These are the findings of bifax.check that {text}.", lines]
             return items
