@@ -131,7 +131,7 @@ def run(counts: dict[int, int], executor: Executor | None = None, methods: list[
     import this checkout.
     """
     cases = [(sizing, method) for sizing, names in SIZINGS.items() for method in names] + [("default", "compare")]
-    most = {(scenario, "compare"): count for scenario, count in COMPARISONS.items()} | {(5, "pfa"): 1}
+    most = {(scenario, "compare"): count for scenario, count in COMPARISONS.items()}
     tasks = [
         (scenario, sizing, method, min(count, most.get((scenario, method), count)))
         for scenario, count in counts.items()
