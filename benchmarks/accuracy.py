@@ -66,7 +66,9 @@ def measure(case: int, single: bool) -> dict:
                 f"float32 differs by {common.covariance_error(*map(common.covariances, (narrow, fits[0]))):.2%}"
             )
         else:
-            notes.append(f"float32 within {precision_gap(narrow, fits[0]):.1f} errors")
+            again = bifax.fit(model, runs[0][0], seed=1, progress=False)
+            gaps = (precision_gap(one, fits[0]) for one in (narrow, again))
+            notes.append("float32 within {:.1f} errors, and another seed within {:.1f}".format(*gaps))
     r_hat = None if key == "momss" else max(bifax.verdict(idata).r_hat for idata in fits)
     four = None if key == "ind" else sum(shared == 4 for shared, _ in kept)
     cells = float(error), float(in_r), float(rv) or None, four, r_hat, "; ".join(notes)
