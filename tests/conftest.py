@@ -185,6 +185,7 @@ def python(code, **environment):
 def shared_compilation(tmp_path_factory):
     """Workers and child processes reuse one another's compiled code."""
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp().parent / "jax"))
+    os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**30))  # or a child's entries would block our writes
     bifax.enable_compilation_cache(folder)
 
 

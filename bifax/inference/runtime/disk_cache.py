@@ -91,6 +91,8 @@ def exported(key: Hashable, function: Callable[..., Any], leaves: list[Any], pla
     """A function of flat arrays, traced by an earlier process if one has. Tracing is most of a warm start."""
     if (entry := _entry((key, platform))) is None:
         return function
+    with suppress(OSError):  # first, since JAX writes nothing to a folder in which an entry lacks its stamp
+        entry.with_name(entry.name.removesuffix("cache") + "atime").write_bytes(time.time_ns().to_bytes(8, "little"))
     try:
         program, outputs = pickle.loads(entry.read_bytes())
     except (OSError, EOFError, pickle.UnpicklingError):
@@ -104,8 +106,6 @@ def exported(key: Hashable, function: Callable[..., Any], leaves: list[Any], pla
         program, outputs = export.export(jax.jit(flat), platforms=[platform])(*leaves).serialize(), structures[0]
         with suppress(OSError, InputError), atomic(entry) as temporary:
             temporary.write_bytes(pickle.dumps((program, outputs)))
-    with suppress(OSError):
-        entry.with_name(entry.name.removesuffix("cache") + "atime").write_bytes(time.time_ns().to_bytes(8, "little"))
     return lambda *leaves: jax.tree.unflatten(outputs, export.deserialize(program).call(*leaves))
 
 

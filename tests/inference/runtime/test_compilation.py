@@ -102,5 +102,6 @@ assert not large()
 fit(model, tiny(), **short)
 assert large()
 """
-    assert python(code, XDG_CACHE_HOME=str(tmp_path), JAX_COMPILATION_CACHE_DIR="").wait() == 0
+    unset = {"JAX_COMPILATION_CACHE_DIR": "", "JAX_COMPILATION_CACHE_MAX_SIZE": "-1"}
+    assert python(code, XDG_CACHE_HOME=str(tmp_path), **unset).wait() == 0
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
