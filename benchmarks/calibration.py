@@ -15,12 +15,15 @@ from benchmarks import common
 from bifax.data.monitored_entries import monitored_entries
 from bifax.data.prepare import prepare
 from bifax.data.scenarios import Simulation, draw_studies, sharing_pattern, sparse_loadings
+from bifax.data.screening import screen
 from bifax.inference.runtime.chains import sample
 from bifax.inference.runtime.devices import computing
 from bifax.inference.runtime.settings import Settings
 from bifax.inference.samplers import tetris
 
 SIMULATIONS, DRAWS, THIN, BINS = 300, 99, 10, 10
+#: Among so many tests some fail by chance. A sampler under this p-value gets this many new simulations, which decide.
+DOUBT, SECOND_SIMULATIONS = 0.05, 3000
 SIZES, VARIABLES = (16, 12, 10), 5
 #: PFA's default priors draw variances beyond 1e20, so it gets milder ones.
 SAMPLERS = {
@@ -77,22 +80,25 @@ def _sharing_ranks(model: object, data: bifax.Studies, sites: dict, seed: int) -
     return (noisy[:, 1:] < noisy[:, :1]).sum(1).tolist()
 
 
-def ranks(case: int) -> dict:
+def ranks(case: int, second: bool = False) -> dict:
     (label, model), rng = list(SAMPLERS.items())[case], np.random.default_rng(0)
     like = bifax.Studies.from_arrays([rng.normal(size=(size, VARIABLES)) for size in SIZES])
+    count, key = SECOND_SIMULATIONS if second else SIMULATIONS, jax.random.key(case + second * len(SAMPLERS))
     with jax.enable_x64(True):
-        prior = jax.device_get(Predictive(model, num_samples=SIMULATIONS)(jax.random.key(case), like, observed=False))
+        prior = jax.device_get(Predictive(model, num_samples=count)(key, like, observed=False))
     if label.startswith("Control"):
         model = bifax.StackFA(2, noise_prior=dist.InverseGamma(4.0, 6.0))
     found = []
-    for seed in range(SIMULATIONS):
+    for seed in range(count):
         sites = {name: np.array(values[seed]) for name, values in prior.items()}
         rows = [sites[f"y_{name}"] for name in like.names]
         if "missing" in label:
             for study in rows:
                 study[np.arange(VARIABLES), np.arange(VARIABLES)] = np.nan
         rank = _sharing_ranks if label == "Tetris, the matrix" else _covariance_ranks
-        found.append(rank(model, bifax.Studies.from_arrays(rows), sites, seed))
+        # A huge loading can make a variable an exact sum. A choice by the data alone leaves the ranks uniform.
+        if (data := bifax.Studies.from_arrays(rows)).variables == screen(data).data.variables:
+            found.append(rank(model, data, sites, seed))
     return {"ranks": found}
 
 
@@ -130,14 +136,22 @@ def _plot(histograms: dict[str, np.ndarray]) -> None:
     figure.savefig(common.ROOT / "docs" / "images" / "ranks.png", dpi=90)
 
 
+def _histograms(label: str, *second: bool) -> np.ndarray:
+    found = common.isolated("calibration", "ranks", list(SAMPLERS).index(label), *second)["ranks"]
+    return np.stack([np.bincount(one * BINS // (DRAWS + 1), minlength=BINS) for one in np.transpose(found)])
+
+
 def publish_ranks(pool: Executor) -> None:
-    ranked = pool.map(lambda case: common.isolated("calibration", "ranks", case)["ranks"], range(len(SAMPLERS)))
-    histograms = {
-        label: np.stack([np.bincount(one * BINS // (DRAWS + 1), minlength=BINS) for one in np.transpose(found)])
-        for label, found in zip(SAMPLERS, ranked, strict=True)
-    }
-    rows = [[label, *(f"{p:.2g}" for p in stats.chisquare(n, axis=1).pvalue)] for label, n in histograms.items()]
-    common.publish("calibration.md", "ranks", ["Sampler", "p, first quantity", "p, second quantity"], rows, ("ranks",))
+    histograms = dict(zip(SAMPLERS, pool.map(_histograms, SAMPLERS), strict=True))
+
+    def row(label: str) -> list[str]:
+        first = stats.chisquare(histograms[label], axis=1).pvalue
+        doubted = first.min() < DOUBT and not label.startswith("Control")
+        second = stats.chisquare(_histograms(label, True), axis=1).pvalue if doubted else []
+        return [label, *(" and ".join(f"{p:.2g}" for p in values) for values in (first, second))]
+
+    header = ["Sampler", f"p-values from {SIMULATIONS} simulations", f"From {SECOND_SIMULATIONS:,} new ones"]
+    common.publish("calibration.md", "ranks", header, list(pool.map(row, SAMPLERS)), ("ranks",))
     _plot(histograms)
 
 
