@@ -136,7 +136,7 @@ def run(counts: dict[int, int], executor: Executor | None = None, methods: list[
         (scenario, sizing, method, min(count, most.get((scenario, method), count)))
         for scenario, count in counts.items()
         for sizing, method in cases
-        if count and (scenario, sizing, method) != (5, "over", "pfa") and (not methods or method in methods)
+        if count and (not methods or method in methods)
     ]
     with ThreadPoolExecutor(1) as serial:
         futures = [(executor or serial).submit(common.isolated, "study", "replicates", *task) for task in tasks]
