@@ -11,7 +11,7 @@ from benchmarks import common
 
 #: A strong factor on six variables, and a weak one on six others. The weak one's scores have a reliability of 0.6.
 LOADINGS = np.kron(np.diag([0.8, 0.45]), np.ones((6, 1)))
-REPLICATES = {"continuous": 200, "binary": 200, "survival": 50}
+REPLICATES, OUTCOMES = 200, ("continuous", "binary", "survival")
 EFFECT, SIZES = 0.5, (400, 300, 300)
 
 
@@ -52,14 +52,14 @@ def replicate(seed: int, kind: str) -> dict:
 
 if __name__ == "__main__":
     rows = []
-    for kind, count in REPLICATES.items():
-        runs = pd.DataFrame([common.stored("outcomes", replicate, seed, kind) for seed in range(count)])
+    for kind in OUTCOMES:
+        runs = pd.DataFrame([common.stored("outcomes", replicate, seed, kind) for seed in range(REPLICATES)])
         covered = ((runs["lower"] < EFFECT) & (runs["upper"] > EFFECT)).mean()
         bias = f"{runs['estimate'].mean() / EFFECT - 1:+.1%} ± {runs['estimate'].sem() / EFFECT:.1%}"
         rows.append(
             [
                 kind,
-                count,
+                REPLICATES,
                 bias,
                 f"{covered:.1%}",
                 f"{runs['plain'].mean() / EFFECT - 1:+.0%}" if "plain" in runs else "",
