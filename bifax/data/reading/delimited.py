@@ -6,6 +6,7 @@ from itertools import chain
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int, Real
 
 from bifax.data.numerals import MISSING
 from bifax.data.reading.tables import Builder, Hints, Table
@@ -25,8 +26,27 @@ def _plain_run(builder: Builder) -> tuple[int, int]:
     return int(edges[longest]) + 1, int(edges[longest + 1])
 
 
+def _whole_numbers(runs: list[str], delimiter: str) -> Int[np.ndarray, " cell"] | None:
+    """The cells if all are digits alone, as counts are. NumPy converts those much faster than pandas."""
+    if not all(runs) or "".join(runs).encode(errors="replace").translate(None, b"0123456789" + delimiter.encode()):
+        return None
+    try:
+        numbers = np.loadtxt(runs, np.int64, comments=None, delimiter=delimiter).ravel()
+    except ValueError:
+        return None
+    return numbers if 0 <= numbers.min() <= numbers.max() <= 2**53 else None  # an older NumPy overflows with no error
+
+
+def _plain_numbers(builder: Builder, runs: list[str], delimiter: str) -> Real[np.ndarray, " cell"] | None:
+    """The cells if all are numbers or missing. pandas converts them as one long column."""
+    text = io.StringIO("\n".join(["cell", *runs, "0"]).replace(delimiter, "\n"))
+    marks = {"na_values": [*MISSING, *builder.hints.codes], "keep_default_na": False, "skip_blank_lines": False}
+    table = pd.read_csv(text, sep=delimiter.replace(" ", "\t"), decimal=builder.decimal, low_memory=False, **marks)
+    return table["cell"].to_numpy()[:-1] if table["cell"].dtype.kind in "fi" else None
+
+
 def _add_quickly(builder: Builder, lines: list[str], before: int, delimiter: str) -> bool:
-    """Let pandas convert a run of plain numbers, as one long column. Returns False if the lines are not that plain."""
+    """Convert a run of plain numbers all at once. Returns False if the lines are not that plain."""
     (start, stop), width, runs, edges = _plain_run(builder), len(builder.header), [], []
     for line in lines:
         *left, rest = line.rstrip("\n").split(delimiter, start)
@@ -41,16 +61,13 @@ def _add_quickly(builder: Builder, lines: list[str], before: int, delimiter: str
             return False
         runs.append(run)
         edges.append(cells)
-    text = io.StringIO("\n".join(["cell", *runs, "0"]).replace(delimiter, "\n"))
-    marks = {"na_values": [*MISSING, *builder.hints.codes], "keep_default_na": False, "skip_blank_lines": False}
-    column = pd.read_csv(text, sep=delimiter.replace(" ", "\t"), decimal=builder.decimal, low_memory=False, **marks)[
-        "cell"
-    ]
-    if column.dtype.kind not in "fi" or len(column) != len(lines) * (stop - start) + 1:
+    numbers = _whole_numbers(runs, delimiter)
+    numbers = _plain_numbers(builder, runs, delimiter) if numbers is None else numbers
+    if numbers is None or len(numbers) != len(lines) * (stop - start):
         return False
     first, others = len(builder.lines), [*range(start), *range(stop, width)]
     room = builder.grow(range(before + 1, before + len(lines) + 1))
-    room[:, start:stop] = column.to_numpy()[:-1].reshape(len(lines), -1)
+    room[:, start:stop] = numbers.reshape(len(lines), -1)
     room[:, others] = [
         [builder.value(first + i, *one) for one in zip(others, row, strict=True)] for i, row in enumerate(edges)
     ]

@@ -358,6 +358,21 @@ def test_later_batches_read_as_the_first_does(table, write, monkeypatch, delimit
         bifax.read(write([*rows[:31], [*rows[31], 1], *rows[32:]], delimiter=delimiter), "cohort")
 
 
+@pytest.mark.parametrize("delimiter", ",;\t ")
+def test_later_batches_of_whole_numbers_keep_gaps_fractions_and_huge_values(write, monkeypatch, delimiter):
+    monkeypatch.setattr(delimited, "FIRST_CHARACTERS", 1)
+    monkeypatch.setattr(delimited, "BATCH_CHARACTERS", 40)
+    found, whole = [], delimited._whole_numbers
+    monkeypatch.setattr(delimited, "_whole_numbers", lambda *given: found.append(whole(*given)) or found[-1])
+    values = np.random.default_rng(0).integers(0, 1000, (80, 3)).astype(float)
+    values[20, 0], values[30, 1], values[40, 2], values[50, 0], values[60, 1] = np.nan, 0.5, 2.0**70, -23, 777
+    cells = [["NA" if np.isnan(x) else f"{x:.1f}".removesuffix(".0") for x in row] for row in values]
+    rows = [["cohort", *"xyz"], *(["ab"[i // 40], *row] for i, row in enumerate(cells))]
+    data = bifax.read(write(rows, delimiter=delimiter), "cohort", missing=777)
+    np.testing.assert_allclose(data.values, np.where(values == 777, np.nan, values), rtol=1e-15)
+    assert {one is None for one in found} == {True, False}
+
+
 def test_the_command_checks_without_a_fit(table, write, capsys):
     table.loc[[1, 2], "food0"] = -99
     file = str(write([*rows_of(table), ["Source: a survey"]]))
