@@ -10,7 +10,7 @@ import pandas as pd
 import bifax
 from benchmarks import common
 
-GENES, SAMPLES = 20_000, 2_000
+GENES, SAMPLES, TURNS = 20_000, 2_000, 5
 FORMATS = {"Counts": "%d", "Four decimals": "%.4f"}
 
 
@@ -24,7 +24,7 @@ def write(folder: Path, form: str) -> None:
     pd.DataFrame({"sample": names, "cohort": np.arange(SAMPLES) % 4}).to_csv(folder / "sheet.csv", index=False)
 
 
-def measure(folder: str, reader: str) -> dict:
+def measure(folder: str, reader: str, turn: int) -> dict:
     """The memory is the rise of the process's peak."""
     read, matrix = bifax.read, Path(tempfile.gettempdir(), folder, "matrix.tsv")
     before, began = common.peak_gigabytes(), time.perf_counter()
@@ -43,8 +43,10 @@ if __name__ == "__main__":
     for form in FORMATS:
         with tempfile.TemporaryDirectory() as folder:
             write(Path(folder), form)
-            ours, theirs = (
-                common.isolated("reading", "measure", Path(folder).name, one) for one in ("bifax", "pandas")
-            )
-        rows.append([form, ours["seconds"] / theirs["seconds"], ours["rise"]])
+            pairs = [
+                [common.isolated("reading", "measure", Path(folder).name, one, turn) for one in ("bifax", "pandas")]
+                for turn in range(TURNS)
+            ]
+        each = [(ours["seconds"] / theirs["seconds"], ours["rise"]) for ours, theirs in pairs]
+        rows.append([form, *np.median(each, 0).tolist()])
     common.publish("data.md", "reading", ["Values", "Time, over pandas'", "Memory, over the array's size"], rows)
