@@ -60,7 +60,7 @@ class PFA(Model):
         if len(data.variables) > MOST_VARIABLES:
             raise InputError(
                 f"PFA has a variables x variables matrix per study, so it takes at most {MOST_VARIABLES} variables, "
-                f"not {len(data.variables)}. All the other models scale further."
+                f"not {len(data.variables)}. BMSFA, SUFA, Tetris, MOMSS, StackFA, IndFA and GradedFA scale further."
             )
         require_all_variables(self, data, "its perturbations mix all variables")
         reference = data.names[0] if self.reference is None else str(self.reference)
