@@ -136,8 +136,8 @@ def _plot(histograms: dict[str, np.ndarray]) -> None:
     figure.savefig(common.ROOT / "docs" / "images" / "ranks.png", dpi=90)
 
 
-def _histograms(label: str, *second: bool) -> np.ndarray:
-    found = common.isolated("calibration", "ranks", list(SAMPLERS).index(label), *second)["ranks"]
+def _histograms(label: str, second: bool = False) -> np.ndarray:
+    found = common.isolated("calibration", "ranks", list(SAMPLERS).index(label), second)["ranks"]
     return np.stack([np.bincount(one * BINS // (DRAWS + 1), minlength=BINS) for one in np.transpose(found)])
 
 

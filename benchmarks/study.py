@@ -131,9 +131,8 @@ def run(counts: dict[int, int], executor: Executor | None = None, methods: list[
     import this checkout.
     """
     cases = [(sizing, method) for sizing, names in SIZINGS.items() for method in names] + [("default", "compare")]
-    most = {(scenario, "compare"): count for scenario, count in COMPARISONS.items()}
     tasks = [
-        (scenario, sizing, method, min(count, most.get((scenario, method), count)))
+        (scenario, sizing, method, min(count, COMPARISONS[scenario]) if method == "compare" else count)
         for scenario, count in counts.items()
         for sizing, method in cases
         if count and (not methods or method in methods)

@@ -16,6 +16,7 @@ import xarray as xr
 
 import bifax
 from bifax.data.scenarios import draw_studies, sharing_pattern, sparse_loadings
+from bifax.inference.runtime.disk_cache import MOST_BYTES
 from bifax.likelihoods import Censored, Counts, Ordinal, Rank
 from bifax.postprocess.container import arviz, unpack
 
@@ -185,7 +186,7 @@ def python(code, **environment):
 def shared_compilation(tmp_path_factory):
     """Workers and child processes reuse one another's compiled code."""
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.getbasetemp().parent / "jax"))
-    os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**30))  # or a child's entries would block our writes
+    os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(MOST_BYTES))  # or a child's entries block our writes
     bifax.enable_compilation_cache(folder)
 
 

@@ -49,6 +49,12 @@ def _for_one(values: Float[np.ndarray, " row"], labels: Int[np.ndarray, " row"],
 
 def likelihoods_for(data: Studies) -> dict[str, str]:
     """The name of the likelihood for each variable that is fitted. Student's t is for all of them or for none."""
+    if "likelihoods" not in data._prepared:
+        data._prepared["likelihoods"] = _for_all(data)
+    return dict(data._prepared["likelihoods"])
+
+
+def _for_all(data: Studies) -> dict[str, str]:
     departures, data = find_departures(data), screen(data).data
     if data.summaries:
         return dict.fromkeys(data.variables, "Gaussian")

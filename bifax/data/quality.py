@@ -54,7 +54,8 @@ def unanswered(data: Studies, latent: Set[str], heavy_tailed: bool) -> list[Find
         skewed = {name for name, advised in likelihoods_for(data).items() if advised != "StudentT"}
         return [one for one in found if one.kind != SKEW or one.variable in skewed]
     found = [one for one in find_all(data) if not (one.kind in SHAPES and one.variable in latent)]
-    return [one for one in found if not (one.kind == OUTLYING and latent >= set(screen(data).data.variables))]
+    all_latent = latent >= set(screen(data).data.variables)
+    return [one for one in found if not (one.kind == OUTLYING and all_latent)]
 
 
 def findings_for(data: Studies, working: Studies, prepared: Prepared) -> list[Finding]:

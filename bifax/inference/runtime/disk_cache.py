@@ -29,6 +29,11 @@ _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _folders: set[str] = set()
 
 
+def _stamp(entry: Path) -> Path:
+    """The file in which JAX keeps the time of an entry's last use."""
+    return entry.with_name(entry.name.removesuffix("cache") + "atime")
+
+
 def _make_private(folder: Path) -> bool:
     """Close the folder to others, unless it also holds files that are not the cache's. Returns whether it is closed."""
     if all(file.name.endswith(("-cache", "-atime", ".lockfile", "_cache_dir")) for file in folder.iterdir()):
@@ -54,7 +59,7 @@ def enable_compilation_cache(path: str | os.PathLike | None = None) -> Path:
     folder = writable_folder(path or jax.config.values["jax_compilation_cache_dir"] or default)
     (_folders.add if _make_private(folder) else _folders.discard)(str(folder))
     for entry in folder.glob("*-cache"):  # JAX cannot evict an entry that was written without a limit
-        if not (stamp := entry.with_name(entry.name.removesuffix("cache") + "atime")).exists():
+        if not (stamp := _stamp(entry)).exists():
             with suppress(OSError):  # in our own folder such an entry may hold the data of a NUTS fit
                 entry.unlink() if folder == default else stamp.write_bytes(bytes(8))
     jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -92,7 +97,7 @@ def exported(key: Hashable, function: Callable[..., Any], leaves: list[Any], pla
     if (entry := _entry((key, platform))) is None:
         return function
     with suppress(OSError):  # first, since JAX writes nothing to a folder in which an entry lacks its stamp
-        entry.with_name(entry.name.removesuffix("cache") + "atime").write_bytes(time.time_ns().to_bytes(8, "little"))
+        _stamp(entry).write_bytes(time.time_ns().to_bytes(8, "little"))
     try:
         program, outputs = pickle.loads(entry.read_bytes())
     except (OSError, EOFError, pickle.UnpicklingError):
