@@ -49,6 +49,7 @@ from .postprocess.prediction import to_anndata as to_anndata
 from .postprocess.regression import regress as regress
 from .postprocess.reorientation import congruence as congruence
 from .postprocess.reorientation import factor_correlations as factor_correlations
+from .postprocess.replication import replication as replication
 from .postprocess.report.page import write_report as write_report
 from .postprocess.score_draws import scores_interval as scores_interval
 from .postprocess.strength_tables import strengths as strengths

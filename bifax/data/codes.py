@@ -26,6 +26,10 @@ REPEATS, RANGES = 3, 10
 LEAST_VALUES = 10
 
 
+class Remembered(dict[str, list[float | str]]):
+    """The codes that were declared for a fit, by column. Later rows need not have all of those columns."""
+
+
 def as_codes(codes: object) -> set[float | str]:
     """Text that is a number counts as that number."""
     found: set[float | str] = set()
@@ -42,6 +46,13 @@ def declared(missing: Missing, variables: Sequence[str]) -> dict[str, set[float 
     if isinstance(missing, Mapping):
         return {tidy(name): as_codes(codes) for name, codes in missing.items()}
     return {} if missing is None else dict.fromkeys(variables, as_codes(missing))
+
+
+def as_plain(missing: Missing) -> Missing:
+    """The declared codes as sorted lists, which a fit can store."""
+    if isinstance(missing, Mapping):
+        return {tidy(name): sorted(as_codes(codes), key=str) for name, codes in missing.items()}
+    return None if missing is None else sorted(as_codes(missing), key=str)
 
 
 def without_codes(column: pd.Series, codes: set[float | str]) -> pd.Series:

@@ -52,6 +52,20 @@ def study_labels(column: pd.Series) -> pd.Series:
     return text
 
 
+def cluster_labels(column: pd.Series) -> np.ndarray:
+    """Return the cluster of each row as text. The number 7 names the same cluster as 7.0 does."""
+    text = tidy_column(column.astype(str))
+    absent = (column.isna() | (text == "") | text.isin(MISSING)).to_numpy()
+    if absent.any():
+        raise InputError(
+            f"{plural('Row', column.index[absent], 'has')} no cluster in column {column.name!r}. "
+            "Give a row that belongs with no other a label of its own."
+        )
+    if column.dtype.kind == "f":
+        text = text.str.removesuffix(".0")
+    return text.to_numpy(object)
+
+
 def _refuse(name: str, column: pd.Series, labels: pd.Series, bad: Any, problem: str, role: str) -> InputError:
     at = int(np.argmax(bad))
     return InputError(

@@ -32,6 +32,8 @@ TRIMMED = 0.05
 STUDY_SCALE, VARIABLE_SCALE = 2.0, 50.0
 #: The kinds of finding that a likelihood can answer.
 OUTLYING, TIES, SKEW, HEAVY = "Outlying row", "Ties at a limit", "Strong skew", "Heavy tails"
+SCALES = "Different scales"
+SCALE_ADVICE = 'Bring the studies to the same units, or fit with scale="study", which standardises each by itself.'
 
 
 def _zero_gaps(rows: Float[np.ndarray, "row variable"]) -> Float[np.ndarray, "row variable"]:
@@ -126,18 +128,17 @@ def _scales(data: Prepared, piled: Bool[np.ndarray, " variable"]) -> list[Findin
     spreads = np.stack([np.linalg.norm(rows, axis=0) for rows in filled_rows(data.stats)]) / np.sqrt(dof)[:, None]
     usable = (spreads > 0) & (data.stats.measured > 0) & (dof >= CHANCE_TIES)[:, None]
     logs, findings = np.ma.masked_array(np.log(np.where(usable, spreads, 1)), ~usable), []
-    advice = "Bring the studies to the same units, or the difference will show as factors of one study."
     for s in np.flatnonzero(usable.any(1)) if usable.any(1).sum() > 1 else ():
         others = logs[np.arange(len(logs)) != s]
         ratio = np.exp(np.ma.median(logs[s] - np.ma.median(others, 0)))
         if ratio is not np.ma.masked and max(ratio, 1 / ratio) > STUDY_SCALE:
             detail = f"its standard deviations are typically {ratio:.3g} times the other studies'"
-            findings.append(Finding("Different scales", detail, advice, data.names[s]))
+            findings.append(Finding(SCALES, detail, SCALE_ADVICE, data.names[s]))
             continue
         ratios = np.exp(logs[s] - others.max(0)).filled(1)
         for p in np.flatnonzero((ratios > VARIABLE_SCALE) & ~piled):
             detail = f"its standard deviation is {ratios[p]:,.0f} times any other study's"
-            findings.append(Finding("Different scales", detail, advice, data.names[s], data.variables[p]))
+            findings.append(Finding(SCALES, detail, SCALE_ADVICE, data.names[s], data.variables[p]))
     return findings
 
 

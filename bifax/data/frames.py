@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from bifax.data import columns
-from bifax.data.codes import Missing, declared
+from bifax.data.codes import Missing, Remembered, as_plain, declared
 from bifax.data.covariates import Encoding, learn_encoding
 from bifax.data.identifiers import find_identifiers
 from bifax.data.labels import tidy
@@ -34,6 +34,8 @@ class Contents(NamedTuple):
     weights: Float[np.ndarray, " row"] | None
     role_columns: dict[str, str]
     categories: dict[str, tuple[str, ...]]
+    cluster: np.ndarray | None
+    missing: Missing
 
 
 def labelled(values: pd.DataFrame, categories: dict[str, tuple[str, ...]]) -> pd.DataFrame:
@@ -53,6 +55,7 @@ def split_frame(
     exposure: str | None = None,
     weights: str | None = None,
     missing: Missing = None,
+    cluster: str | None = None,
 ) -> Contents:
     """Give each column its role, and check it. The arguments are those of `Studies.from_frame`."""
     if not isinstance(frame, pd.DataFrame):
@@ -65,12 +68,18 @@ def split_frame(
     identifiers = columns.as_names(row_names)
     roles = {"study": [study], "covariate": adjusted, "variable": chosen, "row name": identifiers}
     numbers = {role: tidy(name) for role, name in (("exposure", exposure), ("weights", weights)) if name is not None}
-    roles |= {role: [name] for role, name in numbers.items()}
+    role_columns = dict(numbers)
+    if cluster is not None:
+        role_columns["cluster"] = tidy(cluster)
+    roles |= {role: [name] for role, name in role_columns.items()}
     for role, names in roles.items():
         columns.check_present(frame, names, role)
     used = [name for names in roles.values() for name in names]
     if len(set(used)) < len(used):
         raise InputError(f"{plural('Column', sorted({n for n in used if used.count(n) > 1}), 'is')} given two roles.")
+    if isinstance(missing, Remembered):
+        read = {*(chosen or frame.columns), *adjusted}
+        missing = {name: codes for name, codes in missing.items() if name in read}
     codes = declared(missing, ())
     columns.check_present(frame, list(codes), "missing-value")
     labels = columns.study_labels(frame[study])
@@ -95,4 +104,13 @@ def split_frame(
     values, categories = columns.numeric_values(frame, chosen, labels, declared(missing, chosen))
     by_row = {role: columns.row_numbers(role, frame[name], labels) for role, name in numbers.items()}
     fields = tuple(studies), tuple(chosen), values, positions, frame.index, extra, learn_encoding(extra), study
-    return Contents(*fields, (), by_row.get("exposure"), by_row.get("weights"), numbers, categories)
+    return Contents(
+        *fields,
+        summaries=(),
+        exposure=by_row.get("exposure"),
+        weights=by_row.get("weights"),
+        role_columns=role_columns,
+        categories=categories,
+        cluster=None if cluster is None else columns.cluster_labels(frame[role_columns["cluster"]]),
+        missing=as_plain(missing),
+    )

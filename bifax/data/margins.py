@@ -30,6 +30,11 @@ class Margin(NamedTuple):
     levels: Float[np.ndarray, " level"] = NO_VALUES
     cuts: Float[np.ndarray, " level-1"] = NO_VALUES
 
+    @property
+    def has_units(self) -> bool:
+        """Whether a study could have recorded the variable in other units. Answers and counts have none."""
+        return self.kind not in ("ordinal", "counts")
+
     def codes(self, values: Float[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
         """The position of the nearest level, and -1 for a missing value."""
         return np.where(np.isnan(values), -1, np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values))

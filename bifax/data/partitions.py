@@ -1,7 +1,8 @@
 """Summarise data larger than memory, by merging the moments of each partition."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -76,13 +77,27 @@ def summarise_dask(frame: Any, study: str, covariates: list[str], variables: Nam
     return _combine(dask.compute(*(task(part, study, chosen, encoding) for part in frame.to_delayed())))
 
 
-def summarise_parquet(path: Any, study: str, covariates: list[str], variables: Names) -> Contents:
-    """Stream a Parquet file or a (possibly Hive-partitioned) folder of them."""
+@contextmanager
+def _parquet_dataset(path: Any) -> Iterator[Any]:
+    """A Parquet file or a (possibly Hive-partitioned) folder of them."""
     arrow, datasets = require("pyarrow", "parquet"), require("pyarrow.dataset", "parquet")
     if not Path(path).exists():
         raise InputError(f"There is no file or folder {str(path)!r}.")
     try:
-        dataset = datasets.dataset(path, format="parquet", partitioning="hive")
+        yield datasets.dataset(path, format="parquet", partitioning="hive")
+    except arrow.ArrowException as error:
+        raise InputError(f"{str(path)!r} is not readable as Parquet: {error}") from error
+
+
+def load_parquet(path: Any) -> pd.DataFrame:
+    """All rows, in memory."""
+    with _parquet_dataset(path) as dataset:
+        return dataset.to_table().to_pandas()
+
+
+def summarise_parquet(path: Any, study: str, covariates: list[str], variables: Names) -> Contents:
+    """Stream the rows."""
+    with _parquet_dataset(path) as dataset:
 
         def batches(names: list[str] | None = None) -> Iterable[pd.DataFrame]:
             # One row group at a time: a scan of the whole data set reads ahead without limit.
@@ -96,5 +111,3 @@ def summarise_parquet(path: Any, study: str, covariates: list[str], variables: N
         chosen = split_frame(head, study, covariates, variables).variables
         encoding = _encoding(head, covariates, lambda n: pd.concat(b[n].drop_duplicates() for b in batches([n])))
         return _combine(_summarise(batch, study, chosen, encoding) for batch in batches())
-    except arrow.ArrowException as error:
-        raise InputError(f"{str(path)!r} is not readable as Parquet: {error}") from error

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -16,12 +16,15 @@ from bifax.data.spectrum import Spectrum
 from bifax.data.statistics import Design, LooseRows, Statistics, from_roots, pad
 from bifax.data.studies import FOR_PROGRAM, Studies
 
+#: Whether variables are standardised: by all studies together, not at all, or by each study for itself.
+Scale: TypeAlias = bool | Literal["study"]
+
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
     """Studies in the units that a model sees, and what is needed to go back.
 
-    A row of study s is `means[s] + design @ effects + scales * (standardised row)`.
+    A row of study s is `means[s] + design @ effects + scales * (standardised row)`, times any `gains[s]`.
     """
 
     names: tuple[str, ...]
@@ -38,6 +41,8 @@ class Prepared:
     studies: Studies | None = None
     #: The rows, if they must be fitted one by one. All else here is then of rough values, and serves only the start.
     records: Records | None = None
+    #: Each study's unit over the common one, if each was standardised by itself. All else is in the common unit.
+    gains: Float[np.ndarray, "study variable"] | None = None
 
     def as_given(self) -> Studies:
         """The studies in the form that a user's program receives. `prepare_for_program` turns them back into these."""

@@ -23,7 +23,7 @@ def log_transform(data: Studies, offset: float = 0.0) -> Studies:
             f"Variable {data.variables[column]!r} in study {data.names[data.labels[row]]!r} holds "
             f"{values[row, column]:g}, so its logarithm needs an offset above {0 - np.nanmin(values):g}."
         )
-    return replace(data, values=np.log(shifted))
+    return replace(data, values=np.log(shifted), missing=None)  # the codes were those of the old scale
 
 
 def filter_variation(data: Studies, threshold: float = 0.16) -> Studies:

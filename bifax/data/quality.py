@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bifax.data.advice import likelihoods_for
-from bifax.data.departures import HEAVY, OUTLYING, SKEW, TIES, find_departures
+from bifax.data.departures import HEAVY, OUTLYING, SCALE_ADVICE, SCALES, SKEW, TIES, find_departures
 from bifax.data.findings import Finding, as_lines, as_table
-from bifax.data.prepare import Prepared
+from bifax.data.prepare import Prepared, prepare
+from bifax.data.sample import sample_of
 from bifax.data.screening import screen
 from bifax.data.studies import Studies
+from bifax.data.units import compare_units
 from bifax.errors import InputError, listing
 
 #: What the records of these likelihoods are, for a variable that shows no other departure.
@@ -28,9 +30,20 @@ def _advised(finding: Finding, likelihoods: Mapping[str, str]) -> Finding:
     return finding._replace(advice=f"{finding.advice} The likelihood that suits it is bifax.likelihoods.{name}().")
 
 
+def _other_units(data: Studies, departures: list[Finding]) -> list[Finding]:
+    """The studies whose units differ, unless their scales are so far off that they have a finding already."""
+    units, told = compare_units(sample_of(data, prepare(data))), {one.study for one in departures if one.kind == SCALES}
+    return [
+        Finding(SCALES, f"its units typically differ from the other studies' by {ratio - 1:.0%}", SCALE_ADVICE, name)
+        for name, differs, ratio in zip(data.names, units.differ, units.typical_ratios, strict=True)
+        if differs and name not in told
+    ]
+
+
 def _with_advice(data: Studies) -> list[Finding]:
     departures, likelihoods = find_departures(data), likelihoods_for(data)
     found = data.possible_codes() + [_advised(finding, likelihoods) for finding in departures]
+    found += _other_units(data, departures)
     told = {finding.variable for finding in departures if finding.kind in (TIES, SKEW, HEAVY)}
     for variable, name in likelihoods.items():
         if name in DISCRETE and variable not in told:
@@ -47,13 +60,17 @@ def find_all(data: Studies) -> list[Finding]:
     return data._prepared["advised findings"]
 
 
-def unanswered(data: Studies, latent: Set[str], heavy_tailed: bool) -> list[Finding]:
-    """The findings that stand when these variables are fitted through latent values, or all rows by Student's t."""
+def unanswered(data: Studies, latent: Set[str], heavy_tailed: bool, rescaled: bool) -> list[Finding]:
+    """The findings that stand when these variables are fitted through latent values, or all rows by Student's t.
+
+    If the studies are `rescaled`, or their variables have no units, a whole study's scale does not matter.
+    """
+    found = [one for one in find_all(data) if not (rescaled and one.kind == SCALES and one.variable is None)]
     if heavy_tailed:  # a few extreme values look like skew, too
-        found = [one for one in find_all(data) if one.kind not in (OUTLYING, HEAVY)]
+        found = [one for one in found if one.kind not in (OUTLYING, HEAVY)]
         skewed = {name for name, advised in likelihoods_for(data).items() if advised != "StudentT"}
         return [one for one in found if one.kind != SKEW or one.variable in skewed]
-    found = [one for one in find_all(data) if not (one.kind in SHAPES and one.variable in latent)]
+    found = [one for one in found if not (one.kind in SHAPES and one.variable in latent)]
     all_latent = latent >= set(screen(data).data.variables)
     return [one for one in found if not (one.kind == OUTLYING and all_latent)]
 
@@ -62,7 +79,8 @@ def findings_for(data: Studies, working: Studies, prepared: Prepared) -> list[Fi
     """The findings that a fit's likelihood does not answer. `working` has rough latent values for its records."""
     records = prepared.records
     latent = {prepared.variables[p] for p in records.non_gaussian} if records else set()
-    return unanswered(working if latent else data, latent, bool(records and records.df))
+    rescaled = prepared.gains is not None or bool(records and not any(one.has_units for one in records.margins))
+    return unanswered(working if latent else data, latent, bool(records and records.df), rescaled)
 
 
 def overview(data: Studies) -> tuple[str, bool]:
@@ -86,7 +104,7 @@ def check(data: Studies) -> pd.DataFrame:
     """Look for what would mislead a fit. `fit` does this too, and warns of the worst findings.
 
     It finds undeclared missing-value codes, outlying rows, heavy tails, strong skew, piles of ties at a limit,
-    variables that are sums or means of others, and studies on very different scales. It also lists the rows and
+    variables that are sums or means of others, and studies in different units. It also lists the rows and
     variables that a fit sets aside. For each variable that is not Gaussian, the advice names the likelihood that suits
     it, and `likelihoods.advised` gives those as an argument. Without rows, as from covariances, it can find only sums,
     constants and scales.

@@ -19,18 +19,22 @@ MEAN_SCALE = 2.0
 class Records:
     """The rows as recorded, and how they map to standardised latent values, which are (latent - origin) / scales.
 
+    A latent value is first divided by its study's gain.
+
     Attributes:
         margins: One for each variable.
         df: The degrees of freedom of Student's t rows, or "learned". None for Gaussian latent rows.
         values: The records. NaN marks a missing one.
         labels: The position of each row's study.
-        weights: Each row's share of the likelihood. In each study they add up to its effective number of rows.
+        weights: Each row's share of the likelihood. In each study they add up to its effective number of rows,
+            which is smaller for unequal survey weights and for clusters.
         exposure: What each row's rates are multiplied by.
         design: The covariates, centred in each study and scaled.
         origin, scales: The mean and the unit of each variable's latent values.
         centres: Rough standardised means. The site `intercepts` is the departure from these.
         spread: The prior standard deviation of that departure, and of a covariate's effect.
         start: Rough standardised latent values, which are exact wherever the record is.
+        gains: Each study's unit over the common one. It is 1 unless each study is standardised by itself.
     """
 
     margins: tuple[Margin, ...]
@@ -45,6 +49,7 @@ class Records:
     centres: Float[np.ndarray, "study variable"]
     spread: Float[np.ndarray, " variable"]
     start: Float[np.ndarray, "row variable"]
+    gains: Float[np.ndarray, "study variable"]
 
     def columns(self, *kinds: Kind) -> Int[np.ndarray, " some"]:
         """The variables of these kinds."""
@@ -54,6 +59,11 @@ class Records:
     def non_gaussian(self) -> Int[np.ndarray, " some"]:
         """The variables whose records are not simply their latent values."""
         return self.columns("censored", "ordinal", "rank", "counts")
+
+    @property
+    def plain(self) -> bool:
+        """Whether the rows are Gaussian, and differ only in their weights."""
+        return self.df is None and not self.non_gaussian.size
 
     @property
     def sizes(self) -> Float[np.ndarray, " study"]:
@@ -70,7 +80,11 @@ class Records:
         ends = [
             margin.interval(values, self.labels) for margin, values in zip(self.margins, self.values.T, strict=True)
         ]
-        return (np.stack(ends, -1) - self.origin) / self.scales
+        return self.standardise(np.stack(ends, -1))
+
+    def standardise(self, latent: Float[np.ndarray, "*side row variable"]) -> Float[np.ndarray, "*side row variable"]:
+        """Latent values of the rows, from the data's units."""
+        return (latent / self.gains[self.labels] - self.origin) / self.scales
 
     def codes(self) -> Int[np.ndarray, "row ordinal"]:
         """The level of each ordinal record, and -1 for a gap."""

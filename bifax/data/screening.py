@@ -115,9 +115,9 @@ def unscreened(data: Studies) -> Studies:
     return copy
 
 
-def standing_in(screened: Screened, values: Float[np.ndarray, "row variable"]) -> Studies:
+def standing_in(screened: Screened, **changes: Any) -> Studies:
     """The screened studies with other values, from which nothing more is set aside."""
-    copy = replace(screened.data, values=values)
+    copy = replace(screened.data, **changes)
     copy._prepared["screened"] = screened._replace(data=copy)
     return copy
 

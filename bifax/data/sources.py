@@ -104,8 +104,8 @@ def stack_tables(studies: Any, covariates: Any, variables: Any) -> tuple[pd.Data
     return frame, study, list(adjusted)
 
 
-def with_row_numbers(frame: pd.DataFrame, study: str, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Add a column for each role that has numbers by study. Returns the table, and the column of each role."""
+def with_role_columns(frame: pd.DataFrame, study: str, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Add a column for each role that has an entry for each row, by study. Returns the table, and the column of each role."""
     sizes, roles = frame[study].value_counts(sort=False), {}
     for role, numbers in given.items():
         if numbers is None:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from bifax.data import columns, partitions, sources
+from bifax.data import clusters, columns, partitions, sources
 from bifax.data.codes import Missing, undeclared
-from bifax.data.covariates import Encoding, learn_encoding
+from bifax.data.covariates import Encoding, design_names, encode, learn_encoding
 from bifax.data.findings import Finding, as_message
 from bifax.data.frames import Names, labelled, split_frame
 from bifax.data.labels import warn_of_slips
@@ -42,8 +42,10 @@ class Studies:
             not in `values`. Empty unless the data came as covariances or in partitions.
         exposure: What each row's counts are proportional to, or None.
         weights: The survey weight of each row, or None.
-        role_columns: The columns that held those two.
+        role_columns: The columns that held those two, and the clusters.
         categories: The labels of each variable that came as ordered categories. Its values are their positions.
+        cluster: The label of the person, or other cluster, that each row belongs to. None for independent rows.
+        missing: The codes that were declared to stand for a missing value.
     """
 
     names: tuple[str, ...]
@@ -59,6 +61,8 @@ class Studies:
     weights: Float[np.ndarray, " row"] | None = None
     role_columns: dict[str, str] = field(default_factory=dict)
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    cluster: np.ndarray | None = None
+    missing: Missing = None
     _prepared: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -100,7 +104,7 @@ class Studies:
 
     def row_fields(self, rows: np.ndarray) -> dict[str, Any]:
         """The fields that have an entry for each row, for some rows."""
-        arrays = {name: getattr(self, name) for name in ("values", "labels", "rows", "exposure", "weights")}
+        arrays = {name: getattr(self, name) for name in ("values", "labels", "rows", "exposure", "weights", "cluster")}
         return {"covariates": self.covariates.iloc[rows]} | {k: v[rows] for k, v in arrays.items() if v is not None}
 
     def require_rows(self, purpose: str) -> None:
@@ -125,6 +129,65 @@ class Studies:
         names = tuple(self.variables[p] for p in positions)
         return replace(self, variables=names, values=self.values[:, positions])
 
+    def within(self) -> "Studies":
+        """The changes within each cluster, from which all that stays the same in a cluster is gone.
+
+        Each row but a cluster's first becomes its difference from the average of the earlier ones, scaled so that the
+        covariance is that within clusters. It keeps its name and its weight. Covariates become changes too, and those
+        that never change are left out. A cluster with rows in several studies is taken in each by itself.
+        """
+        units = self._units("within")
+        values = clusters.changes(self.values, units)
+        later = np.setdiff1d(np.arange(len(units)), clusters.first_rows(units))
+        if unrepeated := [name for s, name in enumerate(self.names) if s not in self.labels[later]]:
+            raise InputError(
+                f"{plural('Study', unrepeated, 'has')} no cluster with two rows, so nothing changes within one. "
+                "Leave such a study out with take()."
+            )
+        design = clusters.changes(encode(self.covariates, self.encoding), units)
+        return self._derived(later, values[later], design[later])
+
+    def between(self) -> "Studies":
+        """The clusters' averages: a row for each cluster in each study, which is named after the cluster.
+
+        Covariates and weights are averaged too. An average of m rows still holds 1 / m of the covariance within
+        clusters.
+        """
+        units = self._units("between")
+        first = clusters.first_rows(units)
+        design = clusters.averages(encode(self.covariates, self.encoding), units)
+        data = self._derived(first, clusters.averages(self.values, units), design)
+        names = pd.Index(data.cluster, name=self.role_columns["cluster"])
+        data = replace(data, rows=names, covariates=data.covariates.set_axis(names))
+        if self.weights is not None:
+            data = replace(data, weights=clusters.averages(self.weights[:, None], units)[:, 0])
+        if names.has_duplicates:  # a cluster in several studies still ties their rows together
+            return data
+        roles = {role: column for role, column in self.role_columns.items() if role != "cluster"}
+        return replace(data, cluster=None, role_columns=roles)
+
+    def _units(self, method: str) -> Int[np.ndarray, " row"]:
+        if self.cluster is None:
+            raise InputError(f"{method}() needs to know which rows belong together. Build the Studies with cluster=.")
+        if self.exposure is not None:
+            raise InputError(f"{method}() does not take counts with an exposure. Give the logarithms of their rates.")
+        return clusters.unit_codes(pd.factorize(self.cluster)[0], self.labels)
+
+    def _derived(
+        self,
+        rows: Int[np.ndarray, " some"],
+        values: Float[np.ndarray, "some variable"],
+        design: Float[np.ndarray, "some covariate"],
+    ) -> "Studies":
+        """These rows with other values, and with the design's columns that still vary in a study as covariates."""
+        fields = self.row_fields(rows)
+        covariates = pd.DataFrame(design, fields["rows"], design_names(self.encoding))
+        spreads = covariates.groupby(fields["labels"]).std().max().to_numpy()
+        rounding = 1e-10 * np.abs(encode(self.covariates, self.encoding)).max(0)
+        covariates = covariates.loc[:, spreads > rounding]
+        fields |= {"values": values, "covariates": covariates}
+        return replace(self, **fields, encoding=learn_encoding(covariates), categories={}, missing=None)
+
     def to_frame(self) -> pd.DataFrame:
         """Return the rows as one table: the study column, the covariates, then the variables."""
         self.require_rows("to_frame")
@@ -148,6 +211,7 @@ class Studies:
         exposure: str | None = None,
         weights: str | None = None,
         missing: Missing = None,
+        cluster: str | None = None,
     ) -> "Studies":
         """Build from one table with a row per observation. Rows may come in any order.
 
@@ -162,15 +226,17 @@ class Studies:
             exposure: The column that each row's counts are proportional to, such as a sequencing depth.
             weights: The column of survey weights. A fit then describes the weighted population.
             missing: Codes that stand for a missing value, such as `[-99, 999]`, or a dict of them by variable.
+            cluster: The column that says which rows belong together, such as the visits of one person. Tests and
+                intervals then allow for that. A label means the same cluster in every study.
 
         A variable may hold booleans, or ordered categories.
         """
         if type(frame).__module__.startswith("dask"):
             if row_names or join or exposure or weights or missing is not None:
                 raise InputError("row_names, join, exposure, weights and missing do not apply to a Dask DataFrame.")
-            return cls.from_dask(frame, study, covariates, variables=variables)
+            return cls.from_dask(frame, study, covariates, variables=variables, cluster=cluster)
         check_choice("join", join, ("inner", "outer", None))
-        data = cls(*split_frame(frame, study, covariates, variables, row_names, exposure, weights, missing))
+        data = cls(*split_frame(frame, study, covariates, variables, row_names, exposure, weights, missing, cluster))
         return data._joined(join)._with_warnings()
 
     def possible_codes(self) -> list[Finding]:
@@ -224,6 +290,7 @@ class Studies:
         exposure: Mapping[Any, Any] | Sequence[Any] | None = None,
         weights: Mapping[Any, Any] | Sequence[Any] | None = None,
         missing: Missing = None,
+        cluster: Mapping[Any, Any] | Sequence[Any] | None = None,
     ) -> "Studies":
         """Build from one array or DataFrame per study, each of rows x variables.
 
@@ -233,10 +300,11 @@ class Studies:
             covariates: The same, for the covariates. Rows that have names on both sides are matched by them.
             variables: Names for the columns of arrays, or the columns to keep of DataFrames.
             join, missing: As in `from_frame`.
-            exposure, weights: As in `from_frame`, but with the numbers of each study's rows.
+            exposure, weights, cluster: As in `from_frame`, but with an array for each study's rows.
         """
         frame, study, adjusted = sources.stack_tables(studies, covariates, variables)
-        frame, roles = sources.with_row_numbers(frame, study, {"exposure": exposure, "weights": weights})
+        by_row = {"exposure": exposure, "weights": weights, "cluster": cluster}
+        frame, roles = sources.with_role_columns(frame, study, by_row)
         return cls.from_frame(frame, study, adjusted, variables=variables, join=join, missing=missing, **roles)
 
     @classmethod
@@ -252,18 +320,18 @@ class Studies:
         exposure: str | None = None,
         weights: str | None = None,
         missing: Missing = None,
+        cluster: str | None = None,
     ) -> "Studies":
         """Build from one AnnData with a study column in `obs`, or a mapping of one AnnData per study.
 
-        Sparse matrices are made dense: their zeros are values, not missing entries. `exposure` and `weights` name
-        columns of `obs`.
+        Sparse matrices are made dense: their zeros are values, not missing entries. `exposure`, `weights` and
+        `cluster` name columns of `obs`.
         """
-        others = [name for names in (covariates, exposure, weights) for name in columns.as_names(names)]
+        others = [name for names in (covariates, exposure, weights, cluster) for name in columns.as_names(names)]
         frame, study, genes = sources.anndata_table(adata, study, others, layer)
         chosen = genes if variables is None else variables
-        return cls.from_frame(
-            frame, study, covariates, variables=chosen, join=join, exposure=exposure, weights=weights, missing=missing
-        )
+        roles: dict[str, Any] = {"exposure": exposure, "weights": weights, "cluster": cluster}
+        return cls.from_frame(frame, study, covariates, variables=chosen, join=join, missing=missing, **roles)
 
     @classmethod
     def from_covariances(
@@ -284,13 +352,32 @@ class Studies:
         return cls(names, chosen, values, labels, pd.Index([]), pd.DataFrame(), {}, summaries=summaries)
 
     @classmethod
-    def from_dask(cls, frame: Any, study: str, covariates: Names = None, *, variables: Names = None) -> "Studies":
-        """Summarise a Dask DataFrame one partition at a time. Only incomplete rows are kept in memory."""
+    def from_dask(
+        cls, frame: Any, study: str, covariates: Names = None, *, variables: Names = None, cluster: str | None = None
+    ) -> "Studies":
+        """Summarise a Dask DataFrame one partition at a time. Only incomplete rows are kept in memory.
+
+        Clusters cannot be summarised, so with `cluster` all rows are read into memory.
+        """
+        if cluster is not None:
+            return cls.from_frame(frame.compute(), study, covariates, variables=variables, cluster=cluster)
         return cls(*partitions.summarise_dask(frame, study, columns.as_names(covariates), variables))._joined(None)
 
     @classmethod
     def from_parquet(
-        cls, path: str | os.PathLike, study: str, covariates: Names = None, *, variables: Names = None
+        cls,
+        path: str | os.PathLike,
+        study: str,
+        covariates: Names = None,
+        *,
+        variables: Names = None,
+        cluster: str | None = None,
     ) -> "Studies":
-        """Summarise a Parquet file or folder larger than memory. Only incomplete rows are kept in memory."""
+        """Summarise a Parquet file or folder larger than memory. Only incomplete rows are kept in memory.
+
+        Clusters cannot be summarised, so with `cluster` all rows are read into memory.
+        """
+        if cluster is not None:
+            rows = partitions.load_parquet(path)
+            return cls.from_frame(rows, study, covariates, variables=variables, cluster=cluster)
         return cls(*partitions.summarise_parquet(path, study, columns.as_names(covariates), variables))._joined(None)

@@ -55,13 +55,14 @@ class BMSFA(Model):
         """A study's own factors lie between those that could pass the test and all that are not plainly common.
 
         It gets the average of the two: with too few they would count as shared, and each idle column is a ridge for the
-        chains to cross. Every study gets one column to spare. The shared block gets room for the pooled rows' other
-        factors, with the spare that the error of a count suggests.
+        chains to cross. It gets one column to spare, but none at all if no factor could pass. The shared block gets room
+        for the pooled rows' other factors, with the spare that the error of a count suggests.
         """
         spectrum, model = data.spectrum, self
         unshared = spectrum.counts - min(spectrum.common, self.shared_size)
         if given.specific is None:
-            model = model.changed(specific=with_room((most_own > 0) * (most_own + unshared + 1) // 2, data, spare=1))
+            sizes = with_room((most_own + unshared + 1) // 2, data, spare=1)
+            model = model.changed(specific=np.where(most_own > 0, sizes, 0).tolist())
         if given.shared is None:
             rough = max(0, len(spectrum.pooled.loadings) - int(np.minimum(most_own, unshared).sum()))
             model = model.changed(shared=max(self.shared_size, with_room(rough, data, max(2, math.isqrt(rough)))))

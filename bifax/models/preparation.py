@@ -1,16 +1,20 @@
 """From `Studies` and a likelihood to what a model sees."""
 
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Float
 
+from bifax.data.clusters import cluster_codes, design_effects
 from bifax.data.covariates import encode
 from bifax.data.findings import as_message
 from bifax.data.margins import Margin, working_values
-from bifax.data.prepare import Prepared, prepare
+from bifax.data.prepare import Prepared, Scale, prepare, residuals
 from bifax.data.records import MEAN_SCALE, Records, effective_weights
-from bifax.data.screening import Screened, screen, standing_in
+from bifax.data.sample import sample_of
+from bifax.data.screening import screen, standing_in
 from bifax.data.studies import FOR_PROGRAM, Studies
 from bifax.errors import BifaxWarning, DataWarning, warn
 from bifax.models.likelihoods import Gaussian, LikelihoodChoice, StudentT, by_variable, warn_of_stand_ins
@@ -26,50 +30,93 @@ class Seen(NamedTuple):
     prepared: Prepared
 
 
-def _working(screened: Screened, margins: tuple[Margin, ...], exposure: np.ndarray) -> Studies:
-    data, rng = screened.data, np.random.default_rng(0)
+def _working(data: Studies, margins: tuple[Margin, ...], exposure: np.ndarray) -> Float[np.ndarray, "row variable"]:
+    rng = np.random.default_rng(0)
     columns = [working_values(*pair, data.labels, exposure) for pair in zip(margins, data.values.T, strict=True)]
     values, latent = np.stack(columns, 1), np.array([margin.kind != "gaussian" for margin in margins])
-    values += BLUR * latent * np.nanstd(values, 0) * rng.standard_normal(values.shape)
-    return standing_in(screened, values)
+    return values + BLUR * latent * np.nanstd(values, 0) * rng.standard_normal(values.shape)
 
 
-def _with_records(data: Studies, likelihood: LikelihoodChoice, scale: bool, regress: bool) -> Seen:
+def _row_weights(working: Studies, survey: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+    """Divide the survey weights by the clusters' design effect, which widens the posterior as far as they call for."""
+    if working.cluster is None:
+        return survey
+    labels, rows = working.labels, residuals(working, prepare(working))
+    spreads = pd.DataFrame(rows).groupby(labels).transform("std").to_numpy()
+    effects = design_effects(rows / (spreads + 1e-12), labels, cluster_codes(working.cluster, labels), survey)
+    most = np.bincount(labels, survey) / 2  # a study keeps the two rows that a covariance needs
+    return survey / np.minimum(effects, most)[labels]
+
+
+def _with_records(
+    data: Studies, likelihood: LikelihoodChoice, scale: bool, regress: bool, gains: np.ndarray | None
+) -> Seen:
     data.require_rows("A likelihood other than the Gaussian")
     chosen = by_variable(likelihood, data)
     screened = screen(data, frozenset(name for name, one in chosen.items() if not isinstance(one, Gaussian | StudentT)))
     rows, weights = screened.data, effective_weights(screened.data)
     margins = tuple(chosen[name].margin(rows, p, weights) for p, name in enumerate(rows.variables))
-    warn_of_stand_ins(chosen, rows, margins)
+    if gains is None:
+        warn_of_stand_ins(chosen, rows, margins)
     exposure = np.ones(len(weights)) if rows.exposure is None else rows.exposure
-    working = _working(screened, margins, exposure)
+    units = np.ones(screened.measured.shape) if gains is None else gains
+    working = standing_in(screened, values=_working(rows, margins, exposure) / units[rows.labels])
     prepared = prepare(working, scale, regress)
 
     means = prepared.means + prepared.design_means @ prepared.effects
     origin, scales = np.average(means, 0, prepared.sizes), prepared.scales
     centres, start = (means - origin) / scales, (working.values - origin) / scales
-    design = (encode(rows.covariates, rows.encoding) - prepared.design_means[rows.labels]) / prepared.design_scales
-    df: float | Literal["learned"] | None = (likelihood.df or "learned") if isinstance(likelihood, StudentT) else None
-    spread, start = MEAN_SCALE * np.nanstd(start, 0), np.where(np.isnan(start), centres[rows.labels], start)
     records = Records(
-        margins, df, rows.values, rows.labels, weights, exposure, design, origin, scales, centres, spread, start
+        margins=margins,
+        df=(likelihood.df or "learned") if isinstance(likelihood, StudentT) else None,
+        values=rows.values,
+        labels=rows.labels,
+        weights=_row_weights(working, weights),
+        exposure=exposure,
+        design=(encode(rows.covariates, rows.encoding) - prepared.design_means[rows.labels]) / prepared.design_scales,
+        origin=origin,
+        scales=scales,
+        centres=centres,
+        spread=MEAN_SCALE * np.nanstd(start, 0),
+        start=np.where(np.isnan(start), centres[rows.labels], start),
+        gains=units,
     )
     low, high = records.intervals()
-    return Seen(working, replace(prepared, records=replace(records, start=np.where(low == high, low, start))))
+    records = replace(records, start=np.where(low == high, low, records.start))
+    return Seen(working, replace(prepared, records=records, gains=gains))
 
 
-def seen_by(data: Studies, likelihood: LikelihoodChoice, scale: bool = True, regress: bool = True) -> Seen:
+def _divided(data: Studies, gains: Float[np.ndarray, "study variable"], regress: bool) -> Seen:
+    """Gaussian studies, each divided by its gains."""
+    screened, summaries = screen(data), []
+    rows = screened.data
+    for summary, own in zip(rows.summaries, gains, strict=False):
+        units = np.r_[np.ones(len(summary.mean) - len(own)), own]  # the covariates come first
+        summaries.append(summary._replace(mean=summary.mean / units, root=summary.root / units))
+    working = standing_in(screened, values=rows.values / gains[rows.labels], summaries=tuple(summaries))
+    return Seen(working, replace(prepare(working, True, regress), gains=gains))
+
+
+def _prepared_for(data: Studies, likelihood: LikelihoodChoice, scale: Scale, regress: bool) -> Seen:
+    gains = sample_of(*_once(data, likelihood, True, regress)).gains if scale == "study" else None
+    given = list(likelihood.values()) if isinstance(likelihood, dict) else [likelihood]
+    if not all(isinstance(one, Gaussian) for one in given) or data.weights is not None or data.cluster is not None:
+        return _with_records(data, likelihood, bool(scale), regress, gains)
+    by_variable(likelihood, data)
+    return Seen(data, prepare(data, bool(scale), regress)) if gains is None else _divided(data, gains, regress)
+
+
+def _once(data: Studies, likelihood: LikelihoodChoice, scale: Scale, regress: bool) -> Seen:
+    if (key := (likelihood, scale, regress)) not in data._prepared:
+        data._prepared[key] = _prepared_for(data, likelihood, scale, regress)
+    return data._prepared[key]
+
+
+def seen_by(data: Studies, likelihood: LikelihoodChoice, scale: Scale = True, regress: bool = True) -> Seen:
     """Prepare the studies for a model with this likelihood. It is worked out once for each."""
     if not isinstance(data, Studies):
         screen(data)  # which says what it takes
-    given = list(likelihood.values()) if isinstance(likelihood, dict) else [likelihood]
-    if all(isinstance(one, Gaussian) for one in given) and data.weights is None:
-        by_variable(likelihood, data)
-        seen = Seen(data, prepare(data, scale, regress))
-    else:
-        if (key := (likelihood, scale, regress)) not in data._prepared:
-            data._prepared[key] = _with_records(data, likelihood, scale, regress)
-        seen = data._prepared[key]
+    seen = _once(data, likelihood, scale, regress)
     if data.exposure is not None and not (seen.prepared.records and seen.prepared.records.columns("counts").size):
         warn("The exposure has no effect, because no variable has the likelihood Counts.", BifaxWarning)
     return seen

@@ -115,7 +115,8 @@ def _rates(records: Records, latent: Array, rows: np.ndarray | slice) -> Array:
 
 
 def _recorded(records: Records, latent: Array, s: int, name: str, cuts: Array | None) -> Array:
-    values, ordinal = list((records.origin + records.scales * latent).T), records.columns("ordinal").tolist()
+    values = list(((records.origin + records.scales * latent) * records.gains[s]).T)
+    ordinal = records.columns("ordinal").tolist()
     for p, margin in enumerate(records.margins):
         if margin.kind == "censored":
             values[p] = values[p].clip(*margin.limits[:, s])

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bifax.errors import InputError, check_choice
 from bifax.postprocess import reorientation
 from bifax.postprocess.block_alignment import METHODS, align_block, order_sparse
+from bifax.postprocess.claims import settle_claims
 from bifax.postprocess.container import InferenceData, pack, unpack
 from bifax.postprocess.counting import RULES, Rule, blocks_of, check_level
 from bifax.postprocess.fit_arrays import Fit
@@ -20,6 +21,8 @@ from bifax.postprocess.turning import turn_factors
 
 def align_in_place(groups: dict[str, xr.Dataset], method: str | None = None) -> None:
     """Rotate the draws, and note in `constant_data` which factors the fit's rule keeps."""
+    groups.pop("replication", None)  # the claims belong to the old rotation
+    groups["constant_data"] = groups["constant_data"].drop_vars("specific_repeats", errors="ignore")
     fit, constants = Fit(groups), groups["constant_data"]
     if fit.graded:
         constants["specific_kept"] = constants["specific_allowed"]
@@ -70,6 +73,7 @@ def unaligned(idata: InferenceData) -> InferenceData:
     del groups["alignment"]
     _with_settings(groups, alignment="none")
     align_in_place(groups)
+    settle_claims(groups)
     return pack(groups)
 
 
@@ -148,4 +152,5 @@ def align(
     elif target is not None:
         reorientation.turn_to_target(groups, target)
         _with_settings(groups, orientation="target")
+    settle_claims(groups)
     return pack(groups)

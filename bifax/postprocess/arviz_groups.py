@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import Int
 
@@ -11,7 +12,7 @@ from bifax.errors import BifaxWarning, InputError, TooLargeError, check_between,
 from bifax.postprocess.container import InferenceData, pack
 from bifax.postprocess.draws import Draw, draws_of
 from bifax.postprocess.fit_arrays import Fit
-from bifax.postprocess.rows import match_rows
+from bifax.postprocess.rows import Part, Rows, match_rows
 
 #: The density of records is simulated, with so many importance samples, for at most so many draws of each chain.
 RECORD_SAMPLES, RECORD_DRAWS = 16, 100
@@ -33,10 +34,10 @@ def _usable_draws(fit: Fit) -> Int[np.ndarray, " draw"]:
     return np.unique(positions[positions >= 0])
 
 
-def _at(fit: Fit, s: int, positions: Int[np.ndarray, " draw"]) -> Iterator[tuple[int, int, Draw]]:
+def _at(fit: Fit, rows: Rows, part: Part, positions: Int[np.ndarray, " draw"]) -> Iterator[tuple[int, int, Draw]]:
     """The draws at these positions of every chain, each with its chain and its place among the positions."""
     slots, length = {position: slot for slot, position in enumerate(positions.tolist())}, fit.posterior.sizes["draw"]
-    for draw in draws_of(fit, s, len(fit.noise)):
+    for draw in draws_of(fit, rows, part, len(fit.noise)):
         if (slot := slots.get(draw.draw % length)) is not None:
             yield draw.draw // length, slot, draw
 
@@ -60,10 +61,10 @@ def add_log_likelihood(idata: InferenceData, data: Any) -> InferenceData:
     rows, rng, kept = match_rows(fit, data), np.random.default_rng(0), _usable_draws(fit)
     kept = kept[:: -(-len(kept) // RECORD_DRAWS)] if fit.margins else kept
     values, errors = np.zeros((2, fit.posterior.sizes["chain"], len(kept), len(rows.values)))
-    for s, some, _ in rows.by_study(fit):
-        for chain, slot, draw in _at(fit, s, kept):
-            found = draw.given(rows, some, draw.expected(rows.design[some], rng), rng, RECORD_SAMPLES)
-            values[chain, slot, some], errors[chain, slot, some] = found.log_density, found.error
+    for part in rows.by_study(fit):
+        for chain, slot, draw in _at(fit, rows, part, kept):
+            found = draw.given(draw.expected(rng), rng, RECORD_SAMPLES)
+            values[chain, slot, part.rows], errors[chain, slot, part.rows] = found.log_density, found.error
     thinned = len(kept) < fit.posterior.sizes["draw"]
     groups = {
         name: group.isel(draw=kept) if thinned and name in ("posterior", "sample_stats", "alignment") else group
@@ -98,13 +99,15 @@ def add_predictive(idata: InferenceData, data: Any, *, seed: int = 0, memory_bud
         )
     chosen = usable[:: -(-len(usable) // affordable)]
     values = np.empty((chains, len(chosen), *rows.values.shape), fit.noise.dtype)
-    for s, some, _ in rows.by_study(fit):
-        for chain, slot, draw in _at(fit, s, chosen):
-            values[chain, slot, some] = draw.replicate(rows, some, rng)
+    real = pd.DataFrame(rows.data.values, columns=list(rows.data.variables)).reindex(columns=fit.variables).to_numpy()
+    real = np.where(np.isnan(rows.values), real, rows.values)  # a study's constant is no gap
+    for part in rows.by_study(fit):
+        for chain, slot, draw in _at(fit, rows, part, chosen):
+            values[chain, slot, part.rows] = draw.replicate(rng)
     cells = {"row": np.arange(len(rows.values)), "variable": fit.posterior["variable"].values}
     coords = {"chain": fit.posterior["chain"].values, "draw": fit.posterior["draw"].values[chosen], **cells}
     replicated, observed = (
         xr.Dataset({"y": (list(coords), values)}, coords),
-        xr.Dataset({"y": (list(cells), rows.values)}, cells),
+        xr.Dataset({"y": (list(cells), real)}, cells),
     )
     return pack(fit.groups | {"posterior_predictive": replicated, "observed_data": observed})

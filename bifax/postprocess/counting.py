@@ -103,7 +103,7 @@ def pooled_yardstick(
 
 def strength_test(fit: Fit, stronger: Bool[np.ndarray, " study"]) -> DifferenceTest:
     """The test of whether a factor is stronger in these studies than in the others."""
-    return DifferenceTest(fit.groups["differences"], fit.typical_noise, stronger, both_sides=True)
+    return DifferenceTest(fit.groups["differences"], fit.own_noise, stronger, both_sides=True)
 
 
 def graded_yardstick(
@@ -141,7 +141,7 @@ def _shared_root(fit: Fit) -> Float[np.ndarray, "variable other"]:
 
 def blocks_of(fit: Fit) -> list[Block]:
     """The shared blocks, and then the others."""
-    noise, linked = fit.typical_noise, fit.settings.get("linked", False)
+    noise, linked = fit.own_noise, fit.settings.get("linked", False)
     allowed, dof = fit.constant("specific_allowed"), fit.dof
     everyone, blocks = np.ones(len(dof), bool), []
     if fit.shared.size:  # a sharing matrix has counted the factors, unless it is empty or some were made shared later

@@ -7,55 +7,36 @@ contrast are noted. Any direction, however it was found, can be held against tho
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
-from bifax.data import gaussian_rows
 from bifax.data.batches import batches
-from bifax.data.moments import normal_root
-from bifax.data.prepare import Prepared, residuals
-from bifax.data.records import effective_weights
+from bifax.data.clusters import first_rows, sums_by, unit_codes
+from bifax.data.prepare import Prepared
+from bifax.data.sample import Sample, sample_of
 from bifax.data.size_rules import MOST_FACTORS
-from bifax.data.spectrum import noise_edge, principal_axes, rough_fit
-from bifax.data.statistics import filled_rows, total_dof
+from bifax.data.spectrum import noise_edge, principal_axes
 from bifax.data.studies import Studies
+from bifax.data.units import common_units, compare_units
+from bifax.postprocess.completion import completed
+from bifax.postprocess.presence import without_correlations
 
 #: The deals are enough for this many of them to lie beyond the cut: 199 at a level of 5%.
 DEALS_BEYOND_CUT = 10
-#: A row longer than this quantile is shrunk to it, so that no few rows can make a difference or hide one.
+#: A row longer than this quantile of its study is shrunk to it, so that no few rows can make a difference or hide one.
 LONGEST_ROW = 0.7
-#: A larger study is represented by a random sample. A difference too small to show in it is too small to be a factor.
-MOST_ROWS = 10_000
-#: Rounds of stochastic EM. Each leaves of the bias from filling with means about the share of values that is missing.
-FILLING_ROUNDS = 6
 #: The deals use as many cores as the default chains will.
 THREADS = 2
 
 
-def _filled(
-    rows: Float[np.ndarray, "row variable"],
-    complete: Float[np.ndarray, "other variable"],
-    dof: float,
-    rng: np.random.Generator,
-) -> Float[np.ndarray, "row variable"]:
-    """Draw the missing values from a factor model of all studies together, so that gaps can make no difference."""
-    if not len(some := np.flatnonzero(np.isnan(rows).any(1))):
-        return rows
-    filled = np.nan_to_num(rows)
-    for _ in range(FILLING_ROUNDS):
-        loadings, noise = rough_fit(np.vstack([filled, complete]), dof)
-        new = rng.standard_normal((len(some), len(loadings))) @ loadings
-        new += rng.standard_normal(new.shape) * np.sqrt(noise)
-        filled[some] = new + gaussian_rows.low_rank(rows[some] - new, loadings.T, noise).mean
-    return filled
-
-
-def _weights(rows: Float[np.ndarray, "row column"]) -> Float[np.ndarray, " row"]:
+def _weights(rows: Float[np.ndarray, "row column"], sample: Sample) -> Float[np.ndarray, " row"]:
     """What shrinks each long row's squared length to the quantile."""
-    lengths = np.einsum("rp,rp->r", rows, rows) + 1e-300
-    return np.minimum(1, np.quantile(lengths, LONGEST_ROW) / lengths)
+    lengths = np.einsum("rp,rp->r", rows, rows, dtype=float) + 1e-300
+    limits = np.array([np.quantile(lengths[rows_of_study], LONGEST_ROW) for rows_of_study in sample.members])
+    return np.minimum(1, limits[sample.labels] / lengths)
 
 
 def _projection(
@@ -77,18 +58,20 @@ def against_the_rest(values: Float[np.ndarray, "study *shape"], sizes: Float[np.
     return excess * (sizes.sum() / (sizes.sum() - sizes)).reshape(-1, *(1,) * (values.ndim - 1))
 
 
-def _covariances(
-    rows: Float[np.ndarray, "row axis"], weights: Float[np.ndarray, " row"], members: list[Int[np.ndarray, "deal _row"]]
-) -> Float[np.ndarray, "study deal axis axis"]:
-    """Each group's weighted covariance about its own mean, with no correction for that mean."""
+def _weighted(rows: Float[np.ndarray, "row axis"], weights: Float[np.ndarray, " row"]) -> np.ndarray:
+    """The rows and a column of ones, times the roots of their weights."""
     roots = np.sqrt(weights)[:, None]
-    scaled, covariances = np.hstack([rows * roots, roots]).astype(np.float32), []
-    for group in members:
-        chosen = scaled[group]
-        moments = chosen.mT @ chosen
-        moments /= moments[:, -1:, -1:].copy()
-        covariances.append(moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1])
-    return np.stack(covariances)
+    return np.hstack([rows * roots, roots]).astype(np.float32)
+
+
+def _covariances(
+    weighted: Float[np.ndarray, "row axis+1"], labels: Int[np.ndarray, " row"]
+) -> Float[np.ndarray, "study axis axis"]:
+    """Each study's weighted covariance about its own mean, with no correction for that mean."""
+    ordered = weighted[np.argsort(labels, kind="stable")]
+    moments = np.stack([rows.T @ rows for rows in np.split(ordered, np.cumsum(np.bincount(labels))[:-1])])
+    moments /= moments[:, -1:, -1:].copy()
+    return moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1]
 
 
 def _extremes(
@@ -99,81 +82,101 @@ def _extremes(
     return np.stack([values[..., -1], -values[..., 0]], -1).swapaxes(0, 1)
 
 
-def _by_permutation(
-    data: Studies, prepared: Prepared, axes: int, deals: int, rng: np.random.Generator
-) -> tuple[np.ndarray, ...]:
-    members = [np.flatnonzero(data.labels == s) for s in range(len(data.names))]
-    members = [rng.permutation(own)[:MOST_ROWS] if len(own) > MOST_ROWS else own for own in members]
-    sizes = np.array([len(own) for own in members])
-    dof, ends = sizes - 1.0, np.cumsum(sizes)[:-1]
-    rows = residuals(data, prepared)[np.concatenate(members)]
-    rows = _filled(rows, rows[:0], dof.sum(), rng)
-    if data.weights is not None:  # a weighted cross-product is that of rows times the roots of their weights
-        weights = effective_weights(data)
-        rows *= np.sqrt(weights * (data.sizes / np.bincount(data.labels, weights))[data.labels])[
-            np.concatenate(members), None
-        ]
-    rows *= np.repeat(np.sqrt(sizes / dof), sizes)[:, None]  # centring took this much from each row
-    projection = _projection(rows * np.sqrt(_weights(rows))[:, None], dof.sum(), prepared.spectrum.pooled.noise, axes)
-    rows = rows @ projection
-    weights = _weights(rows)
-    # The real groups were centred already. Only the dealt ones lose a degree of freedom here.
-    real = _covariances(rows, weights, np.split(np.arange(len(rows))[None], ends, 1))[:, 0]
+class Dealer(NamedTuple):
+    """Deals the rows into studies at random. The rows that a cluster has in one study, a unit, stay together.
 
-    def deal(part: slice, rng: np.random.Generator) -> Float[np.ndarray, "deal study 2"]:
-        orders = np.stack([rng.permutation(len(rows)) for _ in range(deals)[part]])
-        dealt = _covariances(rows, weights, np.split(orders, ends, 1))
-        return _extremes(dealt * (sizes / dof)[:, None, None, None], dof)
+    The units of a cluster that has several change places with one another. All other units form one block.
 
-    parts = list(batches(deals, rows.size + len(sizes) * rows.shape[1] ** 2, 500_000))
+    Attributes:
+        units: The unit of each row.
+        blocks: The block of each unit.
+        studies: The units' studies, in the order of their blocks.
+    """
+
+    units: Int[np.ndarray, " row"]
+    blocks: Int[np.ndarray, " unit"]
+    studies: Int[np.ndarray, " unit"]
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Dealer":
+        """For the rows of a sample."""
+        units = unit_codes(sample.clusters, sample.labels)
+        first = first_rows(units)
+        clusters = sample.clusters[first]
+        blocks = np.where(np.bincount(clusters)[clusters] > 1, clusters, -1)
+        return cls(units, blocks, sample.labels[first][np.argsort(blocks, kind="stable")])
+
+    def deal(self, rng: np.random.Generator) -> Int[np.ndarray, " row"]:
+        """New study labels."""
+        shuffled = rng.permutation(len(self.blocks))
+        labels = np.empty(len(self.blocks), np.int16 if self.studies.max() < 2**15 else int)  # these sort faster
+        labels[shuffled[np.argsort(self.blocks[shuffled], kind="stable")]] = self.studies
+        return labels[self.units]
+
+
+def _chance(
+    weighted: Float[np.ndarray, "row axis+1"], sample: Sample, deals: int, rng: np.random.Generator
+) -> Float[np.ndarray, "deal study 2"]:
+    """The extremes of the contrasts in random deals."""
+    dealer, dof = Dealer.of(sample), np.bincount(sample.labels) - 1.0
+    # The real studies were centred already. Only the dealt ones lose a degree of freedom here.
+    for_the_mean = (sample.units / (sample.units - 1).clip(1))[:, None, None, None]
+
+    def extremes(part: slice, rng: np.random.Generator) -> Float[np.ndarray, "deal study 2"]:
+        dealt = np.stack([_covariances(weighted, dealer.deal(rng)) for _ in range(deals)[part]], 1)
+        return _extremes(dealt * for_the_mean, dof)
+
+    parts = list(batches(deals, weighted.size + len(dof) * weighted.shape[1] ** 2, 500_000))
     with ThreadPoolExecutor(THREADS) as pool:
-        null = list(pool.map(deal, parts, rng.spawn(len(parts))))
-    return projection, against_the_rest(real, dof), np.concatenate(null), dof
-
-
-def _by_gaussian_theory(
-    data: Studies, prepared: Prepared, axes: int, deals: int, rng: np.random.Generator
-) -> tuple[np.ndarray, ...]:
-    """Given their pooled cross-product, Gaussian studies divide it as independent Wishart matrices divide their sum."""
-    stats, dof = prepared.stats, total_dof(prepared.stats)
-    if len(data.values):  # the incomplete rows, which are all that partitions keep
-        filled = _filled(residuals(data, prepared), np.vstack(stats.root), dof.sum(), rng)
-        roots = [np.vstack([root, filled[data.labels == s]]) for s, root in enumerate(stats.root)]
-    else:
-        roots = filled_rows(stats)
-    roots = [root * stats.measured.all(0) for root in roots]
-    projection = _projection(np.vstack(roots), dof.sum(), prepared.spectrum.pooled.noise, axes)
-    crosses = np.stack([(part := root @ projection).T @ part for root in roots])
-    lengths, null = np.sqrt(np.einsum("saa->a", crosses)), []
-    for _ in range(deals):
-        wisharts = np.stack([(root := normal_root(rng, int(n), len(lengths))).T @ root for n in dof])
-        scale = lengths[:, None] * np.linalg.inv(np.linalg.cholesky(wisharts.sum(0)))
-        null.append(_extremes((scale @ wisharts @ scale.T / dof[:, None, None])[:, None], dof))
-    return projection, against_the_rest(crosses / dof[:, None, None], dof), np.concatenate(null), dof
+        return np.concatenate(list(pool.map(extremes, parts, rng.spawn(len(parts)))))
 
 
 def measure_differences(data: Studies, prepared: Prepared, level: float, axes: int | None = None) -> xr.Dataset:
-    """The `differences` group of a fit. It depends on the data alone, and not on the fit's seed.
+    """The `differences` group of a fit. It depends on the data alone, and not on the fit's seed or scale.
 
     Args:
-        data: Screened studies, two or more.
-        prepared: The same, prepared with the covariates regressed out.
+        data: Two or more studies.
+        prepared: The same, prepared in the units in which they were recorded.
         level: The lowest level that the deals must be able to test.
         axes: How many leading axes a factor can lie in, if the model limits that.
     """
+    sample, rng = sample_of(data, prepared), np.random.default_rng(0)
+    labels, units, blank = sample.labels, common_units(sample), without_correlations(sample)
+    dof = np.bincount(labels) - 1.0
+    rows = completed(sample, units, blank, rng)
+    # A weighted cross-product is that of rows times the roots of their weights. Centring took from each row, too.
+    rows *= np.sqrt(sample.weights * (sample.units / (sample.units - 1).clip(1))[labels])[:, None]
+    shrunk = rows * np.sqrt(_weights(rows, sample))[:, None]
+    projection = _projection(shrunk, dof.sum(), sample.rough.noise, axes or MOST_FACTORS)
+    del shrunk
+    projected = rows @ projection
+    weights = _weights(projected, sample)
+    weighted = _weighted(projected, weights)
+
+    squares = sums_by(labels, rows**2 * weights[:, None].astype(rows.dtype))
+    variances = squares / np.bincount(labels, weights)[:, None]
+    # Units that differ too little to be worth a study's own scale must still make no claim.
+    slight = np.ones(units.shape) if compare_units(sample).differ.any() else compare_units(sample).gains
+    slight = (
+        slight ** (1 - (dof / dof.sum()))[:, None]
+    )  # each is against the others, so each study goes part of the way
+    rescaled = _weighted(rows / slight[labels].astype(rows.dtype) @ projection, weights)
+    square = ("study", "axis", "other_axis")
     deals = math.ceil(DEALS_BEYOND_CUT / min(level, 0.05)) - 1
-    method = _by_gaussian_theory if data.summaries else _by_permutation
-    projection, contrast, null, dof = method(data, prepared, axes or MOST_FACTORS, deals, np.random.default_rng(0))
     return xr.Dataset(
         {
-            "projection": (("variable", "axis"), projection / prepared.scales[:, None]),
-            "contrast": (("study", "axis", "other_axis"), contrast),
-            "chance": (("deal", "study", "side"), null),
+            "projection": (("variable", "axis"), projection / sample.scales[:, None]),
+            "contrast": (square, against_the_rest(_covariances(weighted, labels), dof)),
+            "rescaled_contrast": (square, against_the_rest(_covariances(rescaled, labels), dof)),
+            "excess_variance": (("study", "variable"), against_the_rest(variances, dof) * sample.scales**2),
+            "chance": (("deal", "study", "side"), _chance(weighted, sample, deals, rng)),
             "dof": (("study",), dof),
+            "gains": (("study", "variable"), units),
+            "blank": (("study",), blank),
         },
         {
-            "study": np.array(data.names, str),
-            "variable": np.array(data.variables, str),
+            "study": np.array(prepared.names, str),
+            "variable": np.array(prepared.variables, str),
             "side": np.array(["above", "below"]),
         },
         {"method": "Gaussian theory" if data.summaries else "permutation"},

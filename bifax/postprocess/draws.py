@@ -4,13 +4,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from bifax.data import gaussian_rows
+from bifax.data.cells import Cells
 from bifax.data.margins import Margin
 from bifax.postprocess.fit_arrays import Fit
-from bifax.postprocess.latent_rows import Cells, LatentRows, as_factors, latent_rows
-from bifax.postprocess.rows import Rows
+from bifax.postprocess.latent_rows import LatentRows, as_factors, latent_rows
+from bifax.postprocess.rows import Part, Rows
 
 
 def mean_factors(
@@ -29,12 +30,11 @@ def mean_factors(
     return mean, noise + (squares - (mean**2).sum(1)).clip(0)
 
 
-def latent_at_mean(
-    fit: Fit, rows: Rows, s: int | None, some: np.ndarray, expected: np.ndarray, samples: int = 0
-) -> LatentRows:
+def latent_at_mean(fit: Fit, rows: Rows, part: Part, samples: int = 0) -> LatentRows:
     """The latent values of records, at the posterior mean. A new study has the first study's limits."""
-    cells = Cells.of(fit.margins or (), rows.values[some], s or 0, rows.exposure[some])
-    return latent_rows(cells, expected, *mean_factors(fit, s), samples)
+    cells = Cells.of(fit.margins or (), rows.values[part.rows], part.study or 0, rows.exposure[part.rows])
+    loadings, noise = mean_factors(fit, part.study)
+    return latent_rows(cells, part.expected, loadings * part.gains[:, None], noise * part.gains**2, samples)
 
 
 def recorded(
@@ -53,84 +53,92 @@ def recorded(
 
 
 class Draw(NamedTuple):
-    """Study s in one draw. `inverse` is PFA's Q^-1."""
+    """Some rows of one study in one draw, in that study's own units. `inverse` is PFA's Q^-1."""
 
     fit: Fit
-    s: int
+    rows: Rows
+    part: Part
     draw: int
     inverse: Float[np.ndarray, "variable variable"] | None
 
-    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.fit.joined(self.s, self.draw), self.fit.noise[self.draw, self.s].astype(float)
+    @property
+    def values(self) -> Float[np.ndarray, "some variable"]:
+        """The records."""
+        return self.rows.values[self.part.rows]
+
+    def factors(self) -> tuple[Float[np.ndarray, "variable factor"], Float[np.ndarray, " variable"]]:
+        """The loadings and the noise. A study that was not fitted has the average noise."""
+        fit, s, gains = self.fit, self.part.study, self.part.gains
+        noise = fit.noise[self.draw].astype(float)
+        noise = np.average(noise, 0, fit.constant("sizes")) if s is None else noise[s]
+        return fit.joined(s, self.draw) * gains[:, None], noise * gains**2
+
+    def cells(self) -> Cells:
+        """What each record says about its latent value. A new study has the first study's limits."""
+        exposure = self.rows.exposure[self.part.rows]
+        return Cells.of(self.fit.margins_at(self.draw), self.values, self.part.study or 0, exposure)
 
     def _covariance(self) -> Float[np.ndarray, "variable variable"]:
-        loadings, noise = self._factors()
+        loadings, noise = self.factors()
         assert self.inverse is not None
         return (root := np.hstack([self.inverse @ loadings, self.inverse * np.sqrt(noise)])) @ root.T
 
     def centred_rows(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "row variable"]:
         """New Gaussian rows."""
-        loadings, noise = self._factors()
+        loadings, noise = self.factors()
         rows = rng.standard_normal((count, loadings.shape[1])) @ loadings.T
         rows += rng.standard_normal(rows.shape) * np.sqrt(noise)
         return rows if self.inverse is None else rows @ self.inverse.T
 
-    def expected(
-        self, design: Float[np.ndarray, "row covariate"], rng: np.random.Generator | None = None
-    ) -> np.ndarray:
-        """The means of rows. With a generator, a study mean that the sampler integrated out is drawn too."""
-        fit, effects = self.fit, self.fit.draws("covariate_effects")
-        means = fit.study_means(self.s, self.draw) + design @ (
-            fit.constant("effects") if effects is None else effects[self.draw]
-        )
+    def expected(self, rng: np.random.Generator | None = None) -> Float[np.ndarray, "some variable"]:
+        """The means of the rows. With a generator, a study mean that the sampler integrated out is drawn too."""
+        fit, s, effects = self.fit, self.part.study, self.fit.draws("covariate_effects")
+        if s is None:
+            return self.part.expected
+        effects = fit.constant("effects") if effects is None else effects[self.draw]
+        means = (fit.study_means(s, self.draw) + self.rows.design[self.part.rows] @ effects) * self.part.gains
         if rng is None or "study_mean" in fit.posterior or "intercepts" in fit.posterior or len(fit.noise) == 1:
             return means
-        return means + self.centred_rows(1, rng) / np.sqrt(fit.constant("sizes")[self.s])
+        return means + self.centred_rows(1, rng) / np.sqrt(fit.constant("sizes")[s])
 
     def gaussian(self, centred: Float[np.ndarray, "row variable"]) -> gaussian_rows.Conditional:
         """Condition centred Gaussian rows on their observed values."""
         if self.inverse is None:
-            return gaussian_rows.low_rank(centred, *self._factors())
+            return gaussian_rows.low_rank(centred, *self.factors())
         return gaussian_rows.dense(centred, self._covariance())
 
-    def given(
-        self,
-        rows: Rows,
-        some: Int[np.ndarray, " some"],
-        expected: np.ndarray,
-        rng: np.random.Generator,
-        samples: int = 0,
-    ) -> LatentRows:
-        """Condition rows on their records. A Student's t row has its weight drawn, which makes it Gaussian."""
-        values = rows.values[some]
+    def given(self, expected: np.ndarray, rng: np.random.Generator, samples: int = 0) -> LatentRows:
+        """Condition the rows on their records. A Student's t row has its weight drawn, which makes it Gaussian."""
         if self.fit.margins:
-            cells = Cells.of(self.fit.margins_at(self.draw), values, self.s, rows.exposure[some])
-            factors = self._factors() if self.inverse is None else as_factors(self._covariance())
-            return latent_rows(cells, expected, *factors, samples, int(rng.integers(2**32)))
-        found, counts = self.gaussian(values - expected), (~np.isnan(values)).sum(1)
+            factors = self.factors() if self.inverse is None else as_factors(self._covariance())
+            return latent_rows(self.cells(), expected, *factors, samples, int(rng.integers(2**32)))
+        found, counts = self.gaussian(self.values - expected), (~np.isnan(self.values)).sum(1)
         density, variance = found.log_density, found.variance
         if (df := self.fit.df(self.draw)) is not None:
-            density, variance = (
-                found.t_density(counts, df),
-                variance * ((df + found.distance) / rng.chisquare(df + counts))[:, None],
-            )
-        return LatentRows(found.mean + expected, variance, density, np.zeros(len(values)))
+            density = found.t_density(counts, df)
+            variance = variance * ((df + found.distance) / rng.chisquare(df + counts))[:, None]
+        return LatentRows(found.mean + expected, variance, density, np.zeros(len(counts)))
 
-    def replicate(
-        self, rows: Rows, some: Int[np.ndarray, " some"], rng: np.random.Generator
-    ) -> Float[np.ndarray, "some variable"]:
+    def replicate(self, rng: np.random.Generator) -> Float[np.ndarray, "some variable"]:
         """New records with the covariates and the exposure of these rows."""
+        fit, s, some = self.fit, self.part.study, self.part.rows
         centred = self.centred_rows(len(some), rng)
-        if (df := self.fit.df(self.draw)) is not None:
+        if (df := fit.df(self.draw)) is not None:
             centred *= np.sqrt(df / rng.chisquare(df, (len(some), 1)))
-        latent = self.expected(rows.design[some], rng) + centred
-        return (
-            recorded(self.fit.margins_at(self.draw), latent, self.s, rows.exposure[some], rng)
-            if self.fit.margins
-            else latent
-        )
+        values = self.expected(rng) + centred
+        if fit.margins:
+            values = recorded(fit.margins_at(self.draw), values, s or 0, self.rows.exposure[some], rng)
+        return with_constants(fit, s, values)
 
 
-def draws_of(fit: Fit, s: int, most: int) -> Iterator[Draw]:
-    """Up to so many evenly spaced draws of a study."""
-    return (Draw(fit, s, draw, inverse) for draw, inverse in fit.mixed_draws(s, most))
+def with_constants(
+    fit: Fit, s: int | None, values: Float[np.ndarray, "*row variable"]
+) -> Float[np.ndarray, "*row variable"]:
+    """Predictions for study s, in which a variable that had one value throughout that study has it still."""
+    return values if s is None else np.where(np.isnan(fit.fixed_values[s]), values, fit.fixed_values[s])
+
+
+def draws_of(fit: Fit, rows: Rows, part: Part, most: int) -> Iterator[Draw]:
+    """Up to so many evenly spaced draws of some rows of a study."""
+    for draw, inverse in fit.mixed_draws(part.study, most):
+        yield Draw(fit, rows, part, draw, None if inverse is None else inverse * part.gains[:, None] / part.gains)

@@ -11,9 +11,10 @@ from bifax.data.storage import atomic
 from bifax.errors import InputError
 from bifax.postprocess.container import InferenceData, pack, unpack
 
-#: Raise this when the layout changes, and teach `load` to migrate every earlier version. Version 2 only adds to
-#: version 1: the test of the factors, and what was set aside. A fit without them keeps the counts that it has.
-FORMAT_VERSION = 2
+#: Raise this when the layout changes, and teach `load` to migrate every earlier version. Each version only adds
+#: to the last. Version 2 has the test of the factors, and what was set aside. Version 3 has the replication of the
+#: factors, the observed correlations, and the studies' gains. A fit without them keeps the tables that it has.
+FORMAT_VERSION = 3
 
 
 def save(idata: InferenceData, path: str | os.PathLike) -> None:

@@ -26,7 +26,10 @@ def unchangeable(factors: int) -> dict[str, Any]:
 
 
 class Fit:
-    """Chains and draws are one axis here, and a block that the model lacks has no columns."""
+    """Chains and draws are one axis here, and a block that the model lacks has no columns.
+
+    Everything is in the studies' common units. A study's `gains` turn those into its own.
+    """
 
     def __init__(self, idata: InferenceData | dict[str, xr.Dataset]) -> None:
         self.groups = idata if isinstance(idata, dict) and "constant_data" in idata else unpack(idata)
@@ -55,6 +58,10 @@ class Fit:
         self.graded = "drawn_axes" in self.posterior
         #: Whether the draws come from a variational approximation. Each chain is then one start.
         self.variational = self.settings.get("method") == "vi"
+        #: Each study's unit over the common one. It is 1 unless each study was standardised by itself.
+        self.gains = self.constant("gains") if "gains" in self.constants else np.ones((studies, variables))
+        #: Which studies have which factors, and their names. None until the claims are settled, and in older fits.
+        self.claims = self.groups.get("replication")
 
     def uncorrelated(self, loadings: Float[np.ndarray, "draw variable factor"]) -> np.ndarray:
         """Turn loadings on the shared factors into those on uncorrelated ones."""
@@ -137,6 +144,39 @@ class Fit:
         """`kept` for each study."""
         return self.constant("graded_present") & self.partial if self.graded else self.constant("specific_kept")
 
+    @property
+    def shares_factors(self) -> bool:
+        """Whether the model has columns that several studies can have."""
+        return bool(self.shared.size or self.settings.get("linked"))
+
+    @property
+    def repeats(self) -> Int[np.ndarray, "study specific"]:
+        """The shared column that each specific column only makes stronger, and -1 for the others."""
+        if "specific_repeats" in self.constants:
+            return self.constant("specific_repeats")
+        return np.full(self.constant("specific_allowed").shape, -1)
+
+    @property
+    def supported(self) -> Bool[np.ndarray, "study specific"]:
+        """The specific columns that are kept, or that make a shared factor stronger."""
+        return self.constant("specific_kept") | (self.repeats >= 0)
+
+    def reinforcement(self, s: int) -> Float[np.ndarray, "specific shared"]:
+        """How much of a shared factor each of study s's repeats amounts to."""
+        amounts = np.zeros((self.specific.shape[3], self.shared.shape[2]))
+        for column in np.flatnonzero(self.repeats[s] >= 0):
+            k = self.repeats[s, column]
+            shared = self.pattern[..., k].mean(0, dtype=float) / self.scales
+            own = self.specific[:, s, :, column].mean(0, dtype=float) / self.scales
+            amounts[column, k] = own @ shared / (shared @ shared)
+        return amounts
+
+    @cached_property
+    def fixed_values(self) -> Float[np.ndarray, "study variable"]:
+        """The one value of a variable that was constant throughout a study, and NaN for the others."""
+        constants = self.settings.get("set_aside", {}).get("constants", {})
+        return pd.DataFrame(constants, self.variables, self.studies, float).to_numpy().T
+
     def kept(self, s: int | None = None) -> Bool[np.ndarray, " factor"]:
         """Which shared columns, or which specific columns of study s, are kept."""
         return self.constant("shared_kept") if s is None else self.others_kept[s]
@@ -156,6 +196,8 @@ class Fit:
         if s is None:
             return [f"shared_{k + 1}" for k in np.flatnonzero(self.kept())]
         kept = self.others_kept
+        if self.claims is not None:
+            return self.claims["name"].values[s, kept[s]].tolist()
         partial = (kept.sum(0) > 1) & (self.graded or self.settings.get("linked", False))
         own = np.cumsum(kept[s] & ~partial)
         return [
@@ -165,9 +207,20 @@ class Fit:
 
     def factors(self) -> list[str]:
         """The names of all kept factors: the shared, those of several studies, and then each study's own."""
+        if self.claims is not None:
+            return self.claims["factor"].values.tolist()
         others = [name for s in range(len(self.studies)) for name in self.names(s)]
         partial = sorted({n for n in others if others.count(n) > 1}, key=lambda name: int(name.rpartition("_")[2]))
         return self.names() + partial + [name for name in others if name not in partial]
+
+    def fitted_in(self) -> Bool[np.ndarray, "study factor"]:
+        """The studies that the model gives each kept factor."""
+        names = [self.names() + self.names(s) for s in range(len(self.studies))]
+        return np.array([np.isin(self.factors(), own) for own in names], bool)
+
+    def sharing(self) -> Bool[np.ndarray, "study factor"]:
+        """The studies that have each kept factor."""
+        return self.fitted_in() if self.claims is None else self.claims["sharing"].values
 
     def block(self, s: int | None = None) -> Float[np.ndarray, "draw variable factor"]:
         """The draws of all shared columns, or of all specific columns of study s."""
@@ -189,8 +242,10 @@ class Fit:
             return ((roots := self.score_roots(s, self.spaced(200))) @ roots.mT).mean(0, dtype=float)
         return np.eye(self.shared.shape[2]) if self.correlations is None else self.correlations.mean(0, dtype=float)
 
-    def joined(self, s: int, draws: Any) -> Float[np.ndarray, "*draw variable factor"]:
-        """All columns of study s, for the chosen draws."""
+    def joined(self, s: int | None, draws: Any) -> Float[np.ndarray, "*draw variable factor"]:
+        """All columns of study s, for the chosen draws. A study that was not fitted has only the shared ones."""
+        if s is None:
+            return self.shared[draws].astype(float)
         if self.graded:
             return (self.pattern[draws] @ self.score_roots(s, draws)).astype(float, copy=False)
         return np.concatenate(
@@ -211,6 +266,16 @@ class Fit:
     def typical_noise(self) -> Float[np.ndarray, "study variable"]:
         """Medians: a small study's draws have a long upper tail, and a spare factor can take a noise to zero."""
         return np.median(self.noise[self.spaced(200)], 0).astype(float)
+
+    @property
+    def own_noise(self) -> Float[np.ndarray, "study variable"]:
+        """The same, in each study's own units."""
+        return self.typical_noise * self.gains**2
+
+    @property
+    def standard_noise(self) -> Float[np.ndarray, " variable"]:
+        """The share of each variable's variance that is noise, in the average study."""
+        return np.average(self.typical_noise, 0, self.constant("sizes")) / self.deviations() ** 2
 
     @cached_property
     def typical_strengths(self) -> Float[np.ndarray, "study factor"]:
@@ -295,9 +360,11 @@ class Fit:
             return self.perturbations["covariance"].values[s].copy()
         return self.shared_outer + self.outer(s) + np.diag(self.mean_noise[s])
 
-    def mixed_draws(self, s: int, most: int) -> Iterator[tuple[int, Float[np.ndarray, "variable variable"] | None]]:
+    def mixed_draws(
+        self, s: int | None, most: int
+    ) -> Iterator[tuple[int, Float[np.ndarray, "variable variable"] | None]]:
         """Up to `most` draws, each with study s's Q^-1 if the model has perturbations."""
-        if self.perturbations is None:
+        if self.perturbations is None or s is None:
             yield from ((draw, None) for draw in self.spaced(most))
             return
         chain, draw = (

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from bifax.data.frames import labelled
@@ -12,7 +12,7 @@ from bifax.errors import DataWarning, plural, warn
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.draws import draws_of
 from bifax.postprocess.fit_arrays import Fit
-from bifax.postprocess.rows import Rows, match_rows
+from bifax.postprocess.rows import Part, Rows, match_rows
 from bifax.postprocess.summaries import tails
 
 #: The draws that are mixed. Conditioning on records takes a search for each, so those get fewer.
@@ -38,11 +38,12 @@ def _mixture_quantile(means: np.ndarray, deviations: np.ndarray, probability: fl
     return (low + high) / 2
 
 
-def _estimates(fit: Fit, rows: Rows, s: int, some: Int[np.ndarray, " some"], probabilities: list[float]) -> np.ndarray:
+def _estimates(fit: Fit, rows: Rows, part: Part, probabilities: list[float]) -> np.ndarray:
     """For each gap of these rows, its imputed value and then its quantiles."""
+    s, some = part.study or 0, part.rows
     (row, column), rng = np.isnan(rows.values[some]).nonzero(), np.random.default_rng(0)
-    draws = draws_of(fit, s, RECORD_DRAWS if fit.margins else DRAWS)
-    conditionals = (draw.given(rows, some, draw.expected(rows.design[some]), rng) for draw in draws)
+    draws = draws_of(fit, rows, part, RECORD_DRAWS if fit.margins else DRAWS)
+    conditionals = (draw.given(draw.expected(), rng) for draw in draws)
     means, variances = np.array([(one.mean[row, column], one.variance[row, column]) for one in conditionals]).swapaxes(
         0, 1
     )
@@ -56,7 +57,8 @@ def _estimates(fit: Fit, rows: Rows, s: int, some: Int[np.ndarray, " some"], pro
         latent = rng.normal(means[:, at], deviations[:, at], (COUNTS_PER_DRAW, len(means), at.sum()))
         counts = rng.poisson((rows.exposure[some][row[at]] * np.exp(latent)).clip(max=1e15))
         estimates[:, at] = np.quantile(counts, [0.5, *probabilities], (0, 1), method="inverted_cdf")
-    return estimates
+    constants = fit.fixed_values[s, column]
+    return np.where(np.isnan(constants), estimates, constants)
 
 
 @overload
@@ -66,7 +68,8 @@ def impute(idata: InferenceData, data: Any, *, level: float) -> Imputed: ...
 def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> pd.DataFrame | Imputed:
     """Fill missing values with their posterior predictive means, in the data's own units and row order.
 
-    A censored, ordinal, ranked or counted variable gets its predictive median, which is a valid record.
+    A censored, ordinal, ranked or counted variable gets its predictive median, which is a valid record. A variable
+    that had one value throughout a study, such as a gene that was never detected there, gets that value.
 
     Args:
         idata: A fit.
@@ -76,15 +79,14 @@ def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> pd
     fit = Fit(idata)
     rows, probabilities = match_rows(fit, data), [] if level is None else tails(level)
     tables = [rows.values.copy() for _ in range(1 + len(probabilities))]
-    for s, members, _ in rows.by_study(fit):
-        incomplete = members[np.isnan(rows.values[members]).any(1)]
-        for some in (
-            np.array_split(incomplete, 1 + np.isnan(rows.values[incomplete]).sum() // 100_000)
-            if len(incomplete)
-            else []
-        ):
-            gaps = np.isnan(rows.values[some])
-            estimates = _estimates(fit, rows, s, some, probabilities)
+    for part in rows.by_study(fit):
+        missing = np.isnan(rows.values[part.rows])
+        incomplete = np.flatnonzero(missing.any(1))
+        if not len(incomplete):
+            continue
+        for positions in np.array_split(incomplete, 1 + missing.sum() // 100_000):
+            some, gaps = part.rows[positions], missing[positions]
+            estimates = _estimates(fit, rows, part.take(positions), probabilities)
             for table, estimate in zip(tables, estimates, strict=True):
                 table[some[gaps.nonzero()[0]], gaps.nonzero()[1]] = estimate
     own = pd.DataFrame(rows.data.values, columns=list(rows.data.variables))

@@ -49,10 +49,10 @@ def row_weights(idata: InferenceData, data: Any) -> pd.Series:
         raise InputError("Only a fit with the likelihood StudentT has row weights.")
     rows = match_rows(fit, data)
     weights = np.zeros(len(rows.values))
-    for s, some, _ in rows.by_study(fit):
-        values, each = rows.values[some], []
-        for draw in draws_of(fit, s, WEIGHT_DRAWS):
-            df, distances = fit.df(draw.draw) or 0.0, draw.gaussian(values - draw.expected(rows.design[some])).distance
+    for part in rows.by_study(fit):
+        values, each = rows.values[part.rows], []
+        for draw in draws_of(fit, rows, part, WEIGHT_DRAWS):
+            df, distances = fit.df(draw.draw) or 0.0, draw.gaussian(values - draw.expected()).distance
             each.append((df + (~np.isnan(values)).sum(1)) / (df + distances))
-        weights[some] = np.mean(each, 0)
+        weights[part.rows] = np.mean(each, 0)
     return pd.Series(weights, rows.data.rows, name="weight")

@@ -11,9 +11,9 @@ from bifax.data import gaussian_rows
 from bifax.data.studies import Studies
 from bifax.errors import BifaxWarning, InputError, check_choice, warn
 from bifax.postprocess.container import InferenceData
-from bifax.postprocess.draws import latent_at_mean, mean_factors, recorded
+from bifax.postprocess.draws import latent_at_mean, mean_factors, recorded, with_constants
 from bifax.postprocess.fit_arrays import Fit
-from bifax.postprocess.rows import match_rows
+from bifax.postprocess.rows import declared_codes, match_rows
 from bifax.postprocess.summaries import loadings, sharing
 
 #: Above this many variables, `log_density` does not form the covariance.
@@ -41,32 +41,38 @@ def _score_rows(idata: InferenceData, new: Any, method: str) -> tuple[pd.DataFra
     fit = Fit(idata)
     rows, factors = match_rows(fit, new), sharing(idata).columns
     table, rebuilt = np.zeros((len(rows.values), len(factors))), np.zeros(rows.values.shape)
-    for s, some, expected in rows.by_study(fit, unseen=True):
-        names, block, centred = fit.names(), fit.mean_loadings(), rows.values[some] - expected
+    for part in rows.by_study(fit, unseen=True):
+        s, some = part.study, part.rows
+        names, block, centred = fit.names(), fit.mean_loadings(), rows.values[some] - part.expected
         if fit.margins:  # the mean of the scores is linear in the latent rows
-            centred = np.where(np.isnan(centred), np.nan, latent_at_mean(fit, rows, s, some, expected).mean - expected)
-        noise = np.average(fit.mean_noise, 0, fit.constant("sizes")) if s is None else fit.mean_noise[s]
+            centred = np.where(np.isnan(centred), np.nan, latent_at_mean(fit, rows, part).mean - part.expected)
+        centred /= part.gains
+        noise, spread = np.average(fit.mean_noise, 0, fit.constant("sizes")), fit.score_covariance(s)
         if s is not None:
             names, block = names + fit.names(s), np.hstack([block, fit.mean_loadings(s)])
+            noise, spread = fit.mean_noise[s], spread + fit.reinforcement(s).T @ fit.reinforcement(s)
         outward = block
         if s is not None and fit.perturbations is not None:
             filled = gaussian_rows.dense(centred, fit.covariance(s)).mean if np.isnan(centred).any() else centred
             centred = filled @ fit.perturbations["mean"].values[s].T
             outward = fit.perturbations["inverse_mean"].values[s] @ block
-        spread = fit.score_covariance(s)[np.ix_(fit.kept(), fit.kept())]
+        spread = spread[np.ix_(fit.kept(), fit.kept())]
         prior = block_diag(np.linalg.inv(spread), np.eye(len(names) - len(fit.names())))
         found = _scores(centred, block, noise, prior * (method == "posterior"))
-        table[np.ix_(some, factors.get_indexer(names))], rebuilt[some] = found, expected + found @ outward.T
+        table[np.ix_(some, factors.get_indexer(names))] = found
+        values = part.expected + found @ outward.T * part.gains
         if fit.margins:
-            rebuilt[some] = recorded(fit.margins, rebuilt[some], s or 0, rows.exposure[some], None)
+            values = recorded(fit.margins, values, s or 0, rows.exposure[some], None)
+        rebuilt[some] = with_constants(fit, s, values)
+    table[rows.empty] = np.nan
     return pd.DataFrame(table, rows.data.rows, factors), pd.DataFrame(rebuilt, rows.data.rows, fit.variables)
 
 
 def scores(idata: InferenceData, new: Any, method: ScoreMethod = "posterior") -> pd.DataFrame:
     """Factor scores, row x kept factor, at the posterior mean loadings and noise.
 
-    A factor that a row's study does not have scores 0. A study that the fit has not seen is scored on the
-    shared factors.
+    A factor that the model does not give a row's study scores 0. A study that the fit has not seen is scored on the
+    shared factors. A row with no value at all has no scores: they are missing.
 
     Args:
         idata: A fit.
@@ -89,7 +95,8 @@ def log_density(idata: InferenceData, new: Any) -> pd.Series:
     """The log density of each row's observed values, at its study's mean and posterior mean covariance.
 
     Above 4,000 variables the covariance is that of the mean loadings, with their posterior variance added to
-    the noise, so that no variables x variables matrix is formed.
+    the noise, so that no variables x variables matrix is formed. A study that the fit has not seen gets the shared
+    factors and the average noise, and is centred as for `scores`.
 
     The same covariance serves records that are censored, ordinal, ranked or counted. Their density is simulated:
     `attrs["simulation_error"]` is the standard error of its mean over the rows, and `attrs["largest_error"]` that of
@@ -103,15 +110,17 @@ def log_density(idata: InferenceData, new: Any) -> pd.Series:
         )
     rows = match_rows(fit, new)
     density, errors = np.zeros((2, len(rows.values)))
-    for s, some, expected in rows.by_study(fit):
-        centred = rows.values[some] - expected
+    for part in rows.by_study(fit, unseen=True):
+        s, some, gains = part.study, part.rows, part.gains
+        centred = rows.values[some] - part.expected
         if fit.margins:
-            _, _, density[some], errors[some] = latent_at_mean(fit, rows, s, some, expected, DENSITY_SAMPLES)
+            _, _, density[some], errors[some] = latent_at_mean(fit, rows, part, DENSITY_SAMPLES)
             continue
-        if len(fit.variables) <= MOST_EXACT:
-            found = gaussian_rows.dense(centred, fit.covariance(s))
+        if s is not None and len(fit.variables) <= MOST_EXACT:
+            found = gaussian_rows.dense(centred, fit.covariance(s) * np.outer(gains, gains))
         else:
-            found = gaussian_rows.low_rank(centred, *mean_factors(fit, s))
+            block, noise = mean_factors(fit, s)
+            found = gaussian_rows.low_rank(centred, block * gains[:, None], noise * gains**2)
         df = fit.df()
         density[some] = found.log_density if df is None else found.t_density((~np.isnan(centred)).sum(1), df)
     series = pd.Series(density, rows.data.rows, name="log_density")
@@ -144,6 +153,7 @@ def to_anndata(
         variables=variables,
         join="outer",
         exposure=fit.settings.get("role_columns", {}).get("exposure"),
+        missing=declared_codes(fit),
     )
     table = sharing(idata)
     adata.obsm[f"X_{key}"] = scores(idata, data).to_numpy()

@@ -33,16 +33,18 @@ def replicate_correlations(
     fit, rng = Fit(idata), np.random.default_rng(seed)
     rows, only = match_rows(fit, data), None if study is None else fit.study(study)
     observed, replicated = [np.zeros(0)], [np.zeros((REPLICATES, 0))]
-    for s, some, expected in rows.by_study(fit):
-        centred = rng.permutation(rows.values[some] - expected)[:MOST_ROWS]
+    for part in rows.by_study(fit):
+        s = part.study
+        assert s is not None
+        centred = rng.permutation(rows.values[part.rows] - part.expected)[:MOST_ROWS]
         columns = rng.permutation(np.flatnonzero((~np.isnan(centred)).sum(0) > 2))[:MOST_VARIABLES]
         if only not in (None, s) or len(columns) < 2:
             continue
         seen, roots = ~np.isnan(centred[:, columns]), []
         if fit.margins or fit.df():
-            chosen, draws = rng.permutation(some)[:MOST_ROWS], list(draws_of(fit, s, REPLICATES))
-            values = rows.values[chosen][:, columns]
-            new = (draws[i % len(draws)].replicate(rows, chosen, rng)[:, columns] for i in range(REPLICATES))
+            chosen = part.take(rng.permutation(len(part.rows))[:MOST_ROWS])
+            values, draws = rows.values[chosen.rows][:, columns], list(draws_of(fit, rows, chosen, REPLICATES))
+            new = (draws[i % len(draws)].replicate(rng)[:, columns] for i in range(REPLICATES))
             observed.append(_correlations(values, ~np.isnan(values)))
             replicated.append(np.stack([_correlations(one, ~np.isnan(values)) for one in new]))
             continue

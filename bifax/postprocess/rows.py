@@ -7,15 +7,37 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
+from bifax.data.codes import Missing, Remembered
 from bifax.data.columns import as_names
 from bifax.data.covariates import encode
 from bifax.data.margins import Margin, check_counts
 from bifax.data.reading.files import read
+from bifax.data.sample import reliable_gains
 from bifax.data.studies import Studies
 from bifax.errors import DataWarning, InputError, listing, plural, warn
 from bifax.postprocess.fit_arrays import Fit
+
+
+class Part(NamedTuple):
+    """The rows of one study.
+
+    Attributes:
+        study: Its position in the fit, or None if it was not fitted.
+        rows: Its positions among the rows.
+        expected: Their expected values, or those of their latent values, in the study's own units.
+        gains: Those units over the fit's common ones.
+    """
+
+    study: int | None
+    rows: Int[np.ndarray, " some"]
+    expected: Float[np.ndarray, "some variable"]
+    gains: Float[np.ndarray, " variable"]
+
+    def take(self, some: np.ndarray) -> "Part":
+        """Some of its rows."""
+        return self._replace(rows=self.rows[some], expected=self.expected[some])
 
 
 class Rows(NamedTuple):
@@ -30,49 +52,98 @@ class Rows(NamedTuple):
         """That of each row, which is 1 if none was given."""
         return np.ones(len(self.values)) if self.data.exposure is None else self.data.exposure
 
-    def by_study(self, fit: Fit, unseen: bool = False) -> Iterator[tuple[Any, Int[np.ndarray, " some"], np.ndarray]]:
-        """Yield each study's position in the fit, its rows, and their expected values.
+    @property
+    def empty(self) -> Bool[np.ndarray, " row"]:
+        """The rows that have no value of any variable of the fit."""
+        return np.isnan(self.values).all(1)
 
-        With `unseen`, a study that the fit lacks has the position None, and is centred on its own mean.
-        """
+    def take(self, some: Bool[np.ndarray, " row"]) -> "Rows":
+        """Some of the rows."""
+        return Rows(self.data.take(some), self.values[some], self.design[some])
+
+    def by_study(self, fit: Fit, unseen: bool = False, announce: bool = True) -> Iterator[Part]:
+        """Yield each study's rows. A study that the fit lacks is refused, unless it may be `unseen`."""
         for label, name in enumerate(self.data.names):
             rows = np.flatnonzero(self.data.labels == label)
             explained = self.design[rows] @ fit.constant("effects")
             if name in fit.studies or not unseen:
-                yield fit.study(name), rows, fit.constant("means")[fit.study(name)] + explained
+                s = fit.study(name)
+                yield Part(s, rows, (fit.constant("means")[s] + explained) * fit.gains[s], fit.gains[s])
                 continue
-            average = np.average(fit.constant("means"), 0, fit.constant("sizes"))
-            few = len(rows) < 2 or fit.margins is not None  # the mean of records is not that of their latent values
-            centre = "the average of the training means" if few else "its own mean"
-            warn(
-                f"The fit has not seen study {name!r}, so it gets only the shared factors, and is centred on {centre}.",
-                DataWarning,
-            )
-            own = np.ma.masked_invalid(self.values[rows] - explained).mean(0)
-            yield (None, rows, explained + (average if few else np.where(np.ma.getmaskarray(own), average, own.data)))
+            own_mean = len(rows) > 1 and fit.margins is None  # the mean of records is not that of their latent values
+            if announce:
+                centre = "its own mean" if own_mean else "the average of the training means"
+                warn(
+                    f"The fit has not seen study {name!r}, so it gets only the shared factors, and is centred on "
+                    f"{centre}.",
+                    DataWarning,
+                )
+            yield _unseen(fit, rows, pd.DataFrame(self.values[rows]), explained, own_mean)
 
 
-def _as_studies(fit: Fit, new: Any) -> Studies:
-    study, covariates = fit.settings["study_column"], list(fit.settings["encoding"])
-    exposure = fit.settings.get("role_columns", {}).get("exposure") if fit.margins else None
+def _unseen(
+    fit: Fit,
+    rows: Int[np.ndarray, " some"],
+    values: pd.DataFrame,
+    explained: Float[np.ndarray, "some variable"],
+    own_mean: bool,
+) -> Part:
+    """A study that was not fitted. If each of the fit's studies was standardised by itself, so is this one."""
+    means, gains = np.average(fit.constant("means"), 0, fit.constant("sizes")), np.ones(len(fit.variables))
+    if not own_mean:
+        return Part(None, rows, means + explained, gains)
+    if "gains" in fit.constants:
+        ratios = values.std().fillna(0).to_numpy() / np.sqrt(fit.scales**2 + explained.var(0))
+        gains = reliable_gains(ratios[None], values.count().to_numpy()[None])[0]
+    means = (values / gains - explained).mean().fillna(pd.Series(means)).to_numpy()
+    return Part(None, rows, (means + explained) * gains, gains)
+
+
+def declared_codes(fit: Fit) -> Missing:
+    """The codes that stood for a missing value in the rows of the fit."""
+    missing = fit.settings.get("missing")
+    return Remembered(missing) if isinstance(missing, dict) else missing
+
+
+def _columns_of(new: Any) -> list[str]:
+    """The columns that describe the rows of a DataFrame or an AnnData."""
+    return as_names(getattr(new, "obs", new).columns)
+
+
+def _as_studies(fit: Fit, new: Any, design: bool) -> Studies:
+    """Read new rows as those of the fit were read: with its missing codes, and with its `design` if that matters."""
     if isinstance(new, Studies):
         return new
+    study, covariates = fit.settings["study_column"], list(fit.settings["encoding"])
+    fitted = fit.settings.get("role_columns", {})
+    options: dict[str, Any] = {"join": "outer", "missing": declared_codes(fit)}
+    roles = {"exposure": fitted.get("exposure") if fit.margins else None}
+    surveyed = {role: fitted[role] for role in ("weights", "cluster") if design and role in fitted}
     if isinstance(new, str | os.PathLike):
-        return read(new, study, covariates, join="outer", exposure=exposure)
+        return read(new, study, covariates, **options, **roles, **surveyed)
+    if isinstance(new, pd.DataFrame) or hasattr(new, "var_names"):
+        roles |= {role: column for role, column in surveyed.items() if column in _columns_of(new)}
     if isinstance(new, pd.DataFrame):
         known = set(as_names(fit.variables))
         shared = [name for name in as_names(new.columns) if name in known]
         if not shared:
             raise InputError(f"These rows have none of the fit's variables, such as {listing(fit.variables, 3)}.")
-        return Studies.from_frame(new, study, covariates, variables=shared, join="outer", exposure=exposure)
+        return Studies.from_frame(new, study, covariates, variables=shared, **options, **roles)
     if hasattr(new, "var_names"):
-        return Studies.from_anndata(new, study, covariates, join="outer", exposure=exposure)
+        return Studies.from_anndata(new, study, covariates, **options, **roles)
     if isinstance(new, Mapping):
         named = all(isinstance(table, pd.DataFrame) for table in new.values())
-        return Studies.from_arrays(new, variables=None if named else list(fit.variables), join="outer")
+        return Studies.from_arrays(new, variables=None if named else list(fit.variables), **options)
     raise InputError(
         f"New rows must be Studies, a DataFrame, a dict of tables, an AnnData or a path, not {type(new).__name__}."
     )
+
+
+def _warn_of_lost_design(fit: Fit, data: Studies) -> None:
+    for role, lost in (("weights", "each row counts alike"), ("cluster", "the rows count as independent")):
+        if role in fit.settings.get("role_columns", {}) and getattr(data, role) is None:
+            column = fit.settings["role_columns"][role]
+            warn(f"The fit had the {role} column {column!r}, which these rows lack. So {lost}.", DataWarning)
 
 
 def _match_categories(fit: Fit, data: Studies, values: Float[np.ndarray, "row variable"]) -> None:
@@ -114,12 +185,15 @@ def _spelled(names: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
     return tuple(spellings.get(name, name) for name in names)
 
 
-def match_rows(fit: Fit, new: Any) -> Rows:
+def match_rows(fit: Fit, new: Any, design: bool = False) -> Rows:
     """Line new rows up with the fit. A variable that they lack counts as missing.
 
-    So does the one value that a variable had throughout a study, since the fit took it to be unmeasured there.
+    So does the one value that a variable had throughout a study, since the fit took it to be unmeasured there. With
+    `design`, the rows' survey weights and clusters matter, and are taken from the columns that the fit had them in.
     """
-    data = _as_studies(fit, new)
+    data = _as_studies(fit, new, design)
+    if design:
+        _warn_of_lost_design(fit, data)
     data = replace(data, names=_spelled(data.names, fit.studies), variables=_spelled(data.variables, fit.variables))
     data.require_rows("Scoring or imputing")
     positions = pd.Index(data.variables).get_indexer(fit.variables)

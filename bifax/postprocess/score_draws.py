@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy.linalg import block_diag
 from scipy.special import ndtr
 
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.draws import Draw, draws_of
 from bifax.postprocess.fit_arrays import Fit
-from bifax.postprocess.latent_rows import Cells
 from bifax.postprocess.rows import Rows, match_rows
 from bifax.postprocess.summaries import Interval, tails
 
@@ -49,41 +47,40 @@ class Measurement(NamedTuple):
         return means, spread
 
 
-def _shown(fit: Fit, s: int, draw: int) -> Float[np.ndarray, "column factor"]:
+def _shown(fit: Fit, s: int | None, draw: int) -> Float[np.ndarray, "column factor"]:
     """`joined` has uncorrelated columns. The tables may show correlated factors, or graded ones."""
-    width, factors = fit.shared.shape[2], pd.Index(fit.factors())
-    own = np.eye(fit.specific.shape[3])[fit.constant("specific_allowed")[s]]
+    shared, factors = np.eye(fit.shared.shape[2]), pd.Index(fit.factors())
+    if fit.correlations is not None:
+        shared = np.linalg.lstsq(fit.pattern[draw], fit.shared[draw])[0].T
+    if s is None:
+        return shared[:, fit.kept()] @ np.eye(len(factors))[: len(fit.names())]
     if fit.graded:
         shared = fit.score_roots(s, draw).T
-        columns = np.hstack(
-            [shared[:, fit.kept()], (shared / np.sqrt(fit.draws("strengths")[draw, s]))[:, fit.kept(s)]]
-        )
+        own = shared / np.sqrt(fit.draws("strengths")[draw, s])
     else:
-        shared = (
-            np.eye(width) if fit.correlations is None else np.linalg.lstsq(fit.pattern[draw], fit.shared[draw])[0].T
-        )
-        columns = block_diag(shared[:, fit.kept()], own[:, fit.kept(s)])
+        allowed = fit.constant("specific_allowed")[s]
+        own = np.vstack([np.zeros((len(shared), len(allowed))), np.eye(len(allowed))[allowed]])
+        shared = np.vstack([shared, fit.reinforcement(s)[allowed]])
+    columns = np.hstack([shared[:, fit.kept()], own[:, fit.kept(s)]])
     return columns @ np.eye(len(factors))[factors.get_indexer(fit.names() + fit.names(s))]
 
 
-def _measure(draw: Draw, rows: Rows, some: Int[np.ndarray, " some"], rng: np.random.Generator) -> Measurement:
-    fit, s = draw.fit, draw.s
-    loadings, noise = fit.joined(s, draw.draw), fit.noise[draw.draw, s].astype(float)
-    expected = draw.expected(rows.design[some])
-    centred, weights = rows.values[some] - expected, 1.0 * ~np.isnan(rows.values[some])
+def _measure(draw: Draw, rng: np.random.Generator) -> Measurement:
+    fit, s, some = draw.fit, draw.part.study, draw.part.rows
+    (loadings, noise), expected = draw.factors(), draw.expected()
+    centred, weights = draw.values - expected, 1.0 * ~np.isnan(draw.values)
     stretch = np.ones(len(some))
     if (df := fit.df(draw.draw)) is not None:
         stretch = (df + draw.gaussian(centred).distance) / rng.chisquare(df + weights.sum(1))
     if fit.margins or draw.inverse is not None:
-        centred = draw.given(rows, some, expected, rng).mean - expected
+        centred = draw.given(expected, rng).mean - expected
     if draw.inverse is not None:  # the perturbation mixes the variables, so what is unknown counts as at its mean
         centred, weights = np.linalg.solve(draw.inverse, centred.T).T, np.ones(centred.shape)
     white = loadings / noise[:, None]
     linear, means = np.nan_to_num(centred) @ white, None
     if fit.margins and draw.inverse is None:  # Laplace's approximation, about the scores' mean
         means = linear @ np.linalg.inv(np.eye(loadings.shape[1]) + white.T @ loadings)
-        cells = Cells.of(fit.margins_at(draw.draw), rows.values[some], s, rows.exposure[some])
-        weights = (1 - cells.given(expected + means @ loadings.T, noise)[2]).clip(0)
+        weights = (1 - draw.cells().given(expected + means @ loadings.T, noise)[2]).clip(0)
     alike = bool((weights == weights[0]).all())
     information = weights[: 1 if alike else None] @ (white[:, :, None] * loadings[:, None]).reshape(len(noise), -1)
     information = information.reshape(len(information), *[loadings.shape[1]] * 2)
@@ -94,9 +91,10 @@ def _measure(draw: Draw, rows: Rows, some: Int[np.ndarray, " some"], rng: np.ran
 
 def measurements(fit: Fit, rows: Rows, most: int) -> Iterator[list[tuple[Int[np.ndarray, " some"], Measurement]]]:
     """For each of up to `most` draws, the positions of each study's rows and what they measure."""
-    studies, rng = [(s, some) for s, some, _ in rows.by_study(fit)], np.random.default_rng(0)
-    for draws in zip(*(draws_of(fit, s, most) for s, _ in studies), strict=True):
-        yield [(some, _measure(draw, rows, some, rng)) for draw, (_, some) in zip(draws, studies, strict=True)]
+    parts, rng = list(rows.by_study(fit, unseen=True)), np.random.default_rng(0)
+    # PFA has its perturbations for fewer draws than a study that was not fitted could use.
+    for draws in zip(*(draws_of(fit, rows, part, most) for part in parts), strict=False):
+        yield [(draw.part.rows, _measure(draw, rng)) for draw in draws]
 
 
 def _quantile(means: np.ndarray, deviations: np.ndarray, probability: float) -> Float[np.ndarray, "row factor"]:
@@ -112,12 +110,12 @@ def _quantile(means: np.ndarray, deviations: np.ndarray, probability: float) -> 
 def scores_interval(idata: InferenceData, new: Any, *, level: float = 0.95) -> Interval:
     """Credible intervals for `scores`. They allow for each row's noise, and for the doubt about the loadings.
 
-    A factor that a row's study does not have gets the interval from 0 to 0. A point estimate has no doubt about its
-    loadings, so its intervals show only the noise.
+    A factor that the model does not give a row's study gets the interval from 0 to 0, and a row with no value gets
+    none. A point estimate has no doubt about its loadings, so its intervals show only the noise.
 
     Args:
         idata: A fit.
-        new: Rows of the fit's studies, in any form that `scores` takes.
+        new: Rows, in any form that `scores` takes.
         level: The probability of each interval.
     """
     fit, ends = Fit(idata), tails(level)
@@ -129,4 +127,5 @@ def scores_interval(idata: InferenceData, new: Any, *, level: float = 0.95) -> I
             variances = ((spread @ one.shown) * one.shown).sum(1)[one.kinds] * one.stretch[:, None]
             found[-1][:, some] = means @ one.shown, np.sqrt(variances)
     means, deviations = np.stack(found, 1)
-    return Interval(*(pd.DataFrame(_quantile(means, deviations, p), rows.data.rows, factors, float) for p in ends))
+    tables = (np.where(rows.empty[:, None], np.nan, _quantile(means, deviations, p)) for p in ends)
+    return Interval(*(pd.DataFrame(table, rows.data.rows, factors, float) for table in tables))

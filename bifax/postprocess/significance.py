@@ -13,13 +13,14 @@ from bifax.postprocess.differences import against_the_rest
 class DifferenceTest:
     """The test of factors that some studies have and the others lack.
 
-    A direction supports them if a study that has them varies more along it than the rest do. Its excess must hold both
-    as it is, and once the fitted difference in noise is taken out. It is standardised by study, and compared with the
-    largest such excess of any study and direction in each deal. So one level covers every factor of the fit.
+    A direction supports them if a study that has them varies more along it than the rest do. Its excess must hold in
+    three ways: as it is, once the fitted difference in noise is taken out, and once any slight difference in units is.
+    It is standardised by study, and compared with the largest such excess of any study and direction in each deal. So
+    one level covers every factor of the fit.
 
     Args:
         differences: The fit's group of that name.
-        noise: The fitted noise variances.
+        noise: The fitted noise variances, in each study's own units.
         members: The studies that have the factors.
         both_sides: Whether a study that lacks them, and varies less than the rest, supports them too.
     """
@@ -34,18 +35,31 @@ class DifferenceTest:
         self.projection, chance = differences["projection"].values, differences["chance"].values[..., : 1 + both_sides]
         self.centres, self.spreads = chance.mean(0), chance.std(0) + 1e-12
         self.largest = ((chance - self.centres) / self.spreads).max((1, 2))
-        self.contrasts = differences["contrast"].values
-        self.excess_noise = against_the_rest(noise, differences["dof"].values)
+        self.differences = differences
+        units = differences["gains"].values if "gains" in differences else 1.0
+        self.excess_noise = against_the_rest(noise / units**2, differences["dof"].values)
         self.sides = {s: int(not members[s]) for s in np.flatnonzero(members | both_sides)}
 
+    def _of_noise(self, variances: Float[np.ndarray, " variable"]) -> Float[np.ndarray, "axis axis"]:
+        return (self.projection.T * variances) @ self.projection
+
+    def _contrasts(self, s: int, sign: int) -> list[Float[np.ndarray, "axis axis"]]:
+        """A study's excess in each of the three ways, or with a `sign` of -1 its lack."""
+        contrast = sign * self.differences["contrast"].values[s]
+        without_noise = contrast - self._of_noise(sign * self.excess_noise[s])
+        if "rescaled_contrast" not in self.differences:  # a fit of format 2
+            return [contrast, without_noise]
+        # Noise in the other studies would hide an excess here. So variances that point the other way do not count.
+        hidden = self._of_noise((-sign * self.differences["excess_variance"].values[s]).clip(0))
+        return [contrast + hidden, without_noise, sign * self.differences["rescaled_contrast"].values[s] + hidden]
+
     @cached_property
-    def forms(self) -> Float[np.ndarray, "study 2 axis axis"]:
+    def forms(self) -> Float[np.ndarray, "study way axis axis"]:
         """Quadratic forms that give a unit direction's standardised excess."""
-        forms = []
+        forms, identity = [], np.eye(self.projection.shape[1])
         for s, side in self.sides.items():
-            contrast, centre, spread = self.contrasts[s], self.centres[s, side], self.spreads[s, side]
-            pair = np.stack([contrast, contrast - (self.projection.T * self.excess_noise[s]) @ self.projection])
-            forms.append(((1 - 2 * side) * pair - centre * np.eye(len(contrast))) / spread)
+            contrasts = np.stack(self._contrasts(s, 1 - 2 * side))
+            forms.append((contrasts - self.centres[s, side] * identity) / self.spreads[s, side])
         return np.stack(forms)
 
     def _excess(self, directions: Float[np.ndarray, "axis some"]) -> Float[np.ndarray, " some"]:

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
@@ -11,6 +12,7 @@ from bifax.data.batches import batches
 from bifax.errors import InputError, check_between, check_choice
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.fit_arrays import Fit, StudyName
+from bifax.postprocess.unit_names import units_in_words
 
 #: A dense covariance of more variables would take over 3 GB.
 MOST_DENSE = 20_000
@@ -39,6 +41,17 @@ def _loading_draws(fit: Fit, study: StudyName | None) -> tuple[np.ndarray, np.nd
     return fit.shown(s), fit.kept(s), pd.Index(fit.names(s), name="factor")
 
 
+def _gains(fit: Fit, study: StudyName | None) -> Float[np.ndarray, "variable 1"]:
+    """What turns the fit's common units into those of a study."""
+    return np.ones((len(fit.variables), 1)) if study is None else fit.gains[fit.study(study), :, None]
+
+
+def _with_units(table: pd.DataFrame, fit: Fit, standardize: bool = False) -> pd.DataFrame:
+    """Note the variables' units in `attrs["units"]`."""
+    table.attrs["units"] = units_in_words(fit, standardize)
+    return table
+
+
 def loadings(
     idata: InferenceData,
     study: StudyName | None = None,
@@ -47,7 +60,11 @@ def loadings(
     level: float = 0.95,
     standardize: bool = False,
 ) -> pd.DataFrame:
-    """Posterior mean loadings of the kept factors, variable x factor, in the data's units.
+    """Posterior mean loadings of the kept factors, variable x factor.
+
+    They are in the data's units, except where a likelihood has a latent scale: that is in latent standard deviations
+    under Ordinal and Rank, and the log rate under Counts. `attrs["units"]` says which. With `scale="study"`, a study's
+    own factors are in its own units, and the shared ones in those of the average study.
 
     Args:
         idata: A fit.
@@ -69,8 +86,10 @@ def loadings(
     elif sparse:
         lower, upper = loadings_interval(idata, study, level=level)
         mean = np.where((lower > 0) | (upper < 0), mean, 0.0)
-    units = fit.deviations(None if study is None else fit.study(study))[:, None] if standardize else 1.0
-    return pd.DataFrame(mean / units, fit.variables, names)
+    units = (
+        fit.deviations(None if study is None else fit.study(study))[:, None] if standardize else 1 / _gains(fit, study)
+    )
+    return _with_units(pd.DataFrame(mean / units, fit.variables, names), fit, standardize)
 
 
 def all_loadings(fit: Fit) -> pd.DataFrame:
@@ -94,6 +113,8 @@ def loadings_interval(
     units = fit.deviation_draws(None if study is None else fit.study(study)) if standardize and len(names) else 1.0
     for at, k in enumerate(np.flatnonzero(kept)):
         ends[..., at] = np.quantile(draws[..., k] / units, tails(level), axis=0)
+    if not standardize:
+        ends *= _gains(fit, study)
     return Interval(*(pd.DataFrame(end, fit.variables, names) for end in ends))
 
 
@@ -118,11 +139,14 @@ def inclusion_probability(idata: InferenceData, study: StudyName | None = None) 
 
 
 def sharing(idata: InferenceData) -> pd.DataFrame:
-    """Which studies have each kept factor: a boolean table, study x factor."""
+    """Which studies have each kept factor: a boolean table, study x factor.
+
+    It follows `replication`: True where a factor is present, and False where it is absent. Where that is unclear, it
+    says whether the model gives the study that factor.
+    """
     fit = Fit(idata)
-    columns, has = fit.factors(), [fit.names() + fit.names(s) for s in range(len(fit.studies))]
-    table = np.array([[name in names for name in columns] for names in has], bool)
-    return pd.DataFrame(table, pd.Index(fit.studies, name="study"), pd.Index(columns, name="factor"))
+    studies, factors = pd.Index(fit.studies, name="study"), pd.Index(fit.factors(), name="factor")
+    return pd.DataFrame(fit.sharing(), studies, factors, copy=True)
 
 
 def sharing_probability(idata: InferenceData) -> pd.DataFrame:
@@ -133,7 +157,9 @@ def sharing_probability(idata: InferenceData) -> pd.DataFrame:
         raise InputError("Only a Tetris fit that sampled its sharing matrix has these probabilities.")
     probability = search["probability"].values
     shown = np.r_[fit.kept(), np.ones(fit.specific.shape[3], bool)][: probability.shape[1]]
-    return pd.DataFrame(probability[:, shown], table.index, table.columns)
+    others = fit.constant("specific_kept").argmax(0)  # the first study that has each of the other factors
+    names = fit.names() + [fit.column_names(s)[k] for k, s in enumerate(others.tolist())]
+    return pd.DataFrame(probability[:, shown], table.index, pd.Index(names, name="factor"))[table.columns]
 
 
 def _checked(fit: Fit, study: StudyName | None, part: Part | None) -> tuple[int, str]:
@@ -154,7 +180,7 @@ def covariance(idata: InferenceData, study: StudyName | None = None, part: Part 
 
     Args:
         idata: A fit.
-        study: The study. Without one, the result is the shared part.
+        study: The study, in whose units the result is. Without one, the result is the shared part.
         part: "total", or one of the parts that add up to it: "shared", "specific" and "noise". In PFA and GradedFA
             the specific part is all by which the study differs from the shared part, and can have negative variances.
     """
@@ -172,7 +198,7 @@ def covariance(idata: InferenceData, study: StudyName | None = None, part: Part 
             if fit.perturbations is None
             else fit.covariance(s) - fit.shared_outer - np.diag(fit.mean_noise[s])
         )
-    return pd.DataFrame(matrix, fit.variables, fit.variables)
+    return pd.DataFrame(matrix * _gains(fit, study) * _gains(fit, study).T, fit.variables, fit.variables)
 
 
 def covariance_interval(
@@ -210,15 +236,16 @@ def covariance_interval(
         if mixed:
             values = roots[:, rows] @ roots.mT - (values if chosen == "specific" else 0)
         ends[:, rows] = np.quantile(values, tails(level), axis=0)
+    ends *= _gains(fit, study)
+    ends *= _gains(fit, study).T
     return Interval(*(pd.DataFrame(end, fit.variables, fit.variables) for end in ends))
 
 
 def effects(idata: InferenceData) -> pd.DataFrame:
-    """The effect of each covariate on each variable, variable x covariate, in the data's units."""
+    """The effect of each covariate on each variable, variable x covariate, in the units of the shared `loadings`."""
     fit = Fit(idata)
-    return pd.DataFrame(
-        fit.constant("effects").T, fit.variables, pd.Index(fit.constant("covariate").tolist(), name="covariate")
-    )
+    covariates = pd.Index(fit.constant("covariate").tolist(), name="covariate")
+    return _with_units(pd.DataFrame(fit.constant("effects").T, fit.variables, covariates), fit)
 
 
 def effects_interval(idata: InferenceData, *, level: float = 0.95) -> Interval:
@@ -233,9 +260,14 @@ def effects_interval(idata: InferenceData, *, level: float = 0.95) -> Interval:
 
 
 def intercepts(idata: InferenceData) -> pd.DataFrame:
-    """Each study's mean where all covariates are zero or at their baseline, study x variable."""
+    """Each study's mean where all covariates are zero or at their baseline, study x variable.
+
+    It is in the study's own units, or on the latent scale as for `loadings`. A variable that had one value throughout a
+    study has that value.
+    """
     fit = Fit(idata)
-    return pd.DataFrame(fit.constant("means"), pd.Index(fit.studies, name="study"), fit.variables)
+    means = np.where(np.isnan(fit.fixed_values), fit.constant("means") * fit.gains, fit.fixed_values)
+    return _with_units(pd.DataFrame(means, pd.Index(fit.studies, name="study"), fit.variables), fit)
 
 
 def variance_explained(idata: InferenceData, by: Literal["study", "variable", "factor"] = "study") -> pd.DataFrame:
@@ -285,6 +317,8 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
                 :, fit.kept()
             ]
             table.loc[name, fit.names(s)] = own[s].sum(0)[fit.kept(s)]
+            for column in np.flatnonzero(fit.repeats[s] >= 0):
+                table.loc[name, fit.column_names(None)[fit.repeats[s, column]]] += own[s, :, column].sum()
         table = table.assign(
             other=(parts[..., :2].sum((1, 2)) - table.sum(axis=1)).clip(lower=0), noise=parts[..., 2].sum(1)
         )

@@ -154,13 +154,15 @@ def assemble(
         groups["margins"] = margins.assign_coords(study=coords["study"], variable=coords["variable"])
         if thresholds is not None:
             groups["posterior"] = groups["posterior"].assign_coords(threshold=margins["threshold"])
+    if data.gains is not None:
+        groups["constant_data"]["gains"] = ("study", "variable"), data.gains
     if data.records and data.records.weighted:
         groups["constant_data"]["effective_sizes"] = "study", data.records.sizes
     groups |= {name: dataset(variables) for name, variables in result.groups.items()}
     settings = settings | {"chains": chains, "kept_draws": length, "partial": False} | result.facts
     settings["turning"] = {_output_name(name, built_in): how for name, how in result.turning.items()}
     settings |= {"study_column": studies.study_column, "encoding": studies.encoding}
-    settings |= {"role_columns": studies.role_columns, "categories": studies.categories}
+    settings |= {"role_columns": studies.role_columns, "categories": studies.categories, "missing": studies.missing}
     settings |= {"df": data.records.df} if data.records and data.records.df else {}
     groups["posterior"].attrs = {
         "bifax_format": FORMAT_VERSION,

@@ -1,14 +1,13 @@
-"""Size bounds that the user left open: where they start, and how they grow when a fit reaches them."""
+"""Size bounds that the user left open: where they start, how they grow, and when own columns are dropped."""
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from bifax.data.prepare import Prepared
-from bifax.data.spectrum import common_directions
 from bifax.errors import plural
 from bifax.models.base import Model
-from bifax.models.sizes import Bounded, capacity
+from bifax.models.sizes import Bounded, capacity, with_room
 from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.significance import DifferenceTest
 
@@ -29,20 +28,20 @@ def ceilings(
 
 def opening(given: Model, model: Model, data: Prepared, differences: xr.Dataset, level: float) -> Model:
     """Fit the open bounds to how far the studies differ."""
-    if type(model).fitted_to_evidence is Model.fitted_to_evidence:  # spare a rough fit of each study
-        return model
     noise = np.stack([fit.noise for fit in data.spectrum.studies]) * data.scales**2
+    if data.gains is not None:
+        noise *= data.gains**2
     return model.fitted_to_evidence(given, data, ceilings(differences, noise, level))
 
 
 def reached(fit: Fit, given: Model, model: Model, data: Prepared) -> Reached:
     """The size arguments for which every column was kept, and a larger value could keep more."""
-    kept, own, most = fit.kept() | fit.partial, fit.constant("specific_kept").sum(1), capacity(data)
+    kept, own, most = fit.kept() | fit.partial, fit.supported.sum(1), capacity(data)
     names = model.size_arguments or {"shared": "shared", "own": "specific"}  # a function's sizes are in its code
     allowed = fit.constant("specific_allowed").sum(1)
     could_be_more, is_open = allowed > 0, "own" in given.size_arguments and getattr(given, names["own"]) is None
     if "differences" in fit.groups and fit.rule == "evidence" and is_open:
-        could_be_more = ceilings(fit.groups["differences"], fit.mean_noise, fit.settings["level"]) > own
+        could_be_more = ceilings(fit.groups["differences"], fit.own_noise, fit.settings["level"]) > own
     full = {
         "shared": np.array(0 < kept.sum() == len(kept) < most),
         "own": (own == allowed) & (own < most) & could_be_more,
@@ -68,29 +67,31 @@ def grown(given: Model, model: Model, data: Prepared, full: Reached) -> Model | 
     return given.changed(**{name: sizes[kind].tolist() for kind, name in model.size_arguments.items()}).resolve(data)
 
 
-def trimmed(fit: Fit, given: Model, model: Model, data: Prepared) -> Model | None:
-    """The model without its spare own columns, if all studies use them for one factor that none of them can keep.
+def may_trim(fit: Fit, given: Model, data: Prepared) -> bool:
+    """Whether own factors that the test rejects are fitted no further.
 
-    That factor is shared. Few rows cannot tell it from a copy in each study, and as copies it would not be shown.
-    A shared block that is full cannot take it, and its factors would only be bent by it.
+    A size that was given is obeyed, unless some variable was measured by one study alone. A rejected column of that
+    study could then take the variable's shared loadings, and nothing would show that it had.
     """
     name = given.size_arguments.get("own")
-    if (
-        not name
-        or getattr(given, name) is not None
-        or model.own_span
-        or fit.kept().all()
-        or fit.rule != "evidence"
-        or "differences" not in fit.groups
-    ):
-        return None
-    kept = fit.constant("specific_kept")
-    rejected = [
-        fit.block(s).mean(0)[:, columns].T / fit.scales
-        for s, columns in enumerate(fit.constant("specific_candidate") & ~kept)
-    ]
-    no_more = ceilings(fit.groups["differences"], fit.mean_noise, fit.settings["level"]) <= kept.sum(1)
-    return model.changed(**{name: kept.sum(1).tolist()}) if no_more.all() and common_directions(rejected) else None
+    if not name or "own" in given.fixed_sizes or "subspaces" in fit.posterior:
+        return False
+    if fit.rule != "evidence" or "differences" not in fit.groups:
+        return False
+    return getattr(given, name) is None or bool((data.stats.measured.sum(0) == 1).any())
+
+
+def trimmed(fit: Fit, given: Model, model: Model, data: Prepared) -> tuple[Model, Model]:
+    """The given and the resolved model with only the own columns that the evidence supports.
+
+    What the others held may be shared, as when every study has a copy of one factor. So an open shared block gets room.
+    """
+    own, shared = given.size_arguments["own"], given.size_arguments["shared"]
+    sizes = {own: fit.supported.sum(1).tolist()}
+    given = given.changed(**sizes)
+    if getattr(given, shared) is None:
+        sizes[shared] = max(model.shared_size, with_room(int(fit.kept().sum()), data))
+    return given, model.changed(**sizes)
 
 
 def describe(full: Reached, studies: tuple[str, ...]) -> str:

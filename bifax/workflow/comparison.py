@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from tqdm.auto import tqdm
 
+from bifax.data.clusters import cluster_codes, first_rows
 from bifax.data.columns import check_unique
 from bifax.data.findings import as_message
 from bifax.data.margins import Margin
-from bifax.data.prepare import Prepared
+from bifax.data.prepare import Prepared, Scale
 from bifax.data.quality import findings_for
 from bifax.data.records import effective_weights
 from bifax.data.screening import screen
@@ -41,7 +42,7 @@ from bifax.postprocess.rows import match_rows
 from bifax.postprocess.summaries import sharing
 from bifax.postprocess.verdict import judge
 from bifax.workflow.fitting import fit
-from bifax.workflow.options import IDLE_OPTIONS, SAMPLING_OPTIONS, RunOptions
+from bifax.workflow.options import IDLE_OPTIONS, SAMPLING_OPTIONS, RunOptions, checked_scale
 
 #: What each kind of variable has a density of.
 MEASURES = {
@@ -64,17 +65,24 @@ class _Trial(NamedTuple):
 
 
 def _held_out(data: Studies, folds: int | None, test_fraction: float, seed: int) -> list[Bool[np.ndarray, " row"]]:
-    """The test rows of each split, drawn within each study. Every study keeps two rows to train on."""
-    rng, masks = np.random.default_rng(seed), np.zeros((folds or 1, len(data.labels)), bool)
-    for s, name in enumerate(data.names):
-        rows = rng.permutation(np.flatnonzero(data.labels == s))
-        if len(rows) < 3:
-            raise InputError(f"Study {name!r} has {len(rows)} rows; holding any out would leave fewer than two.")
+    """The test rows of each split: whole clusters, drawn within each study. Every study keeps two to train on.
+
+    A cluster with rows in several studies is drawn in the first, and held out of all.
+    """
+    clusters, noun = cluster_codes(data.cluster, data.labels), "rows" if data.cluster is None else "clusters"
+    homes = data.labels[first_rows(clusters)]
+    rng, masks = np.random.default_rng(seed), np.zeros((folds or 1, len(homes)), bool)
+    for s in np.unique(homes):
+        own = rng.permutation(np.flatnonzero(homes == s))
         if folds is None:
-            masks[0, rows[: np.clip(round(test_fraction * len(rows)), 1, len(rows) - 2)]] = True
+            masks[0, own[: min(max(round(test_fraction * len(own)), 1), max(len(own) - 2, 0))]] = True
         else:
-            masks[(np.arange(len(rows)) + masks.sum()) % folds, rows] = True
-    return [mask for mask in masks if mask.any()]
+            masks[(np.arange(len(own)) + masks.sum()) % folds, own] = True
+    for s, name in enumerate(data.names):
+        own = np.unique(clusters[data.labels == s])
+        if len(own) < 3:
+            raise InputError(f"Study {name!r} has {len(own)} {noun}; holding any out would leave fewer than two.")
+    return [mask[clusters] for mask in masks if mask.any()]
 
 
 def _trial(model: Model, methods: Methods, train: Studies, test: Studies, options: dict[str, Any]) -> _Trial:
@@ -117,7 +125,7 @@ def _named(models: Mapping[str, ModelLike] | Sequence[ModelLike]) -> dict[str, M
     return {name: as_model(model) for name, model in models.items()}
 
 
-def _seen(name: str, model: Model, data: Studies, scale: bool, what: str) -> Seen:
+def _seen(name: str, model: Model, data: Studies, scale: Scale, what: str) -> Seen:
     try:
         with unannounced(BifaxWarning):
             model.resolve((seen := model.seeing(data, scale)).prepared)
@@ -145,11 +153,14 @@ def _check_measures(prepared: dict[str, Prepared]) -> None:
             )
 
 
-def _table(trials: dict[str, list[_Trial]], shares: Float[np.ndarray, " row"]) -> pd.DataFrame:
+def _table(
+    trials: dict[str, list[_Trial]], shares: Float[np.ndarray, " row"], clusters: Int[np.ndarray, " row"]
+) -> pd.DataFrame:
     densities = pd.DataFrame({name: np.concatenate([t.density for t in own]) for name, own in trials.items()})
     ranked = (densities.T @ shares).sort_values(ascending=False, kind="stable")
     differences = densities.sub(densities[ranked.index[0]], axis=0)
-    spread = differences.sub(differences.T @ shares).pow(2).T @ shares**2 * len(shares) / max(len(shares) - 1, 1)
+    totals = differences.sub(differences.T @ shares).mul(shares, axis=0).groupby(clusters).sum()
+    spread = totals.pow(2).sum() * len(totals) / max(len(totals) - 1, 1)
     facts = {name: pd.DataFrame([trial.facts for trial in own]) for name, own in trials.items()}
     summaries = {
         "shared_factors": lambda column: int(column.mode()[0]),
@@ -206,7 +217,7 @@ def compare(
         more factors); the usual numbers of `shared_factors` and `other_factors`; whether every fit `converged`;
         the worst `r_hat` that a verdict rests on (missing for a point estimate); and the `seconds` per fit.
         Where densities are simulated, `simulation_se` is the error of that. Survey weights apply to the held-out
-        rows too.
+        rows too. Clusters are held out whole, and count as one in `difference_se`.
     """
     named = _named(models)
     if not isinstance(data, Studies):
@@ -217,7 +228,7 @@ def compare(
     if "checkpoint" in options:
         raise InputError("compare makes many fits, so it cannot take one checkpoint.")
     fraction = check_between("test_fraction", 0.3 if test_fraction is None else test_fraction, 0, 1)
-    scale = options.get("scale", True)
+    scale = checked_scale(options.get("scale", True))
     seen = {name: _seen(name, model, data, scale, "the data") for name, model in named.items()}
     _check_measures({name: prepared for name, (_, prepared) in seen.items()})
     if findings := dict.fromkeys(one for pair in seen.values() for one in findings_for(data, *pair)):
@@ -247,7 +258,8 @@ def compare(
         for future in futures:
             future.cancel()
     weights = np.concatenate([effective_weights(data)[mask] for mask in masks])
-    table = _table(trials, weights / weights.sum())
+    clusters = np.concatenate([cluster_codes(data.cluster, data.labels)[mask] for mask in masks])
+    table = _table(trials, weights / weights.sum(), clusters)
     if not table["converged"].all():
         warn(
             f"{plural('Model', table.index[~table['converged']], most=7)} did not converge, so the ranking is rough.",

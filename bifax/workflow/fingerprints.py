@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bifax.data.clusters import cluster_codes
 from bifax.data.covariates import encode
-from bifax.data.prepare import Prepared
+from bifax.data.prepare import Prepared, Scale
 from bifax.data.studies import Studies
 from bifax.errors import InputError, listing
 from bifax.inference.runtime import checkpoints
@@ -46,10 +47,12 @@ def _sums(values: np.ndarray) -> Plain:
     return [exact, float(terms.sum()), float(np.sqrt((terms**2).sum()))]
 
 
-def _input_sums(data: Studies, scale: bool) -> dict[str, Plain]:
+def _input_sums(data: Studies, scale: Scale) -> dict[str, Plain]:
     """Of the rows as given. Each column counts alike, whatever its unit."""
     labels = repr((data.names, data.variables, data.encoding, scale)).encode() + data.labels.astype("<i8").tobytes()
     by_row = [column[:, None] for column in (data.exposure, data.weights) if column is not None]
+    if data.cluster is not None:
+        by_row.append(cluster_codes(data.cluster, data.labels)[:, None])
     rows = np.hstack([encode(data.covariates, data.encoding), data.values, *by_row])
     sums = {"labels": [hashlib.sha256(labels).hexdigest(), 0.0, 0.0]}
     arrays = {"rows": rows}
@@ -81,7 +84,7 @@ def _close(found: Plain, wanted: Mapping[str, Plain], tolerance: float) -> bool:
     )
 
 
-def claim_checkpoint(model: Model, studies: Studies, data: Prepared, settings: Settings, scale: bool) -> None:
+def claim_checkpoint(model: Model, studies: Studies, data: Prepared, settings: Settings, scale: Scale) -> None:
     """Start the settings' checkpoint, or confirm that it was made by this call of a resolved model.
 
     One of layout 1 is checked as its release did, and gains the sums, which then hold for it on any machine.

@@ -5,19 +5,33 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from bifax.data import size_rules
 from bifax.data.findings import as_message
+from bifax.data.prepare import Scale
 from bifax.data.quality import findings_for
+from bifax.data.sample import sample_of
 from bifax.data.screening import screen, unscreened
 from bifax.data.studies import Studies
-from bifax.errors import BifaxWarning, BoundWarning, ConvergenceWarning, DataWarning, InputError, warn
+from bifax.data.units import compare_units
+from bifax.errors import (
+    BifaxWarning,
+    BoundWarning,
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    plural,
+    unannounced,
+    warn,
+)
 from bifax.inference.registry import methods_for
 from bifax.inference.runtime.devices import DeviceChoice, computing
 from bifax.inference.runtime.settings import Settings
 from bifax.inference.samplers.methods import Methods
 from bifax.models.base import FunctionModel, Model, ModelLike, as_model
+from bifax.models.preparation import Seen
 from bifax.postprocess.alignment import unaligned
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.counting import Rule
@@ -29,12 +43,34 @@ from bifax.workflow.options import (
     Method,
     Optimizer,
     Start,
+    checked_scale,
     choose_method,
     counting,
     run_settings,
     used_options,
 )
 from bifax.workflow.rounds import Job, Outcome, run_rounds
+from bifax.workflow.second_layout import is_second_layout
+
+
+def _scale_for(recorded: Seen) -> Scale:
+    """A model that tests how the studies differ would take other units for factors. So it standardises each study."""
+    differ = compare_units(sample_of(*recorded)).differ
+    if not differ.any():
+        return True
+    warn(
+        f"{plural('Study', np.array(recorded.prepared.names)[differ], 'seems')} to have other units than the rest. So "
+        'each study is standardised by itself, as with scale="study". Tables are still in each study\'s own units.',
+        DataWarning,
+    )
+    return "study"
+
+
+def _by_study(model: Model, studies: Studies, recorded: Seen) -> Seen:
+    if not sample_of(*recorded).has_units.any():
+        warn('scale="study" has no effect, because answers on a scale and counts have no units.', BifaxWarning)
+    with unannounced(BifaxWarning):  # the same was said of the studies as recorded
+        return model.seeing(studies, "study")
 
 
 def plan(
@@ -47,9 +83,17 @@ def plan(
     single_run: bool,
 ) -> Job:
     """Prepare the data, and fill in the sizes and lengths that were left to them."""
-    studies, data = model.seeing(unscreened(studies) if single_run else studies, facts["scale"])
+    given = unscreened(studies) if single_run else studies
+    recorded = model.seeing(given, bool(facts["scale"]))
+    resumed = single_run or is_second_layout(settings.checkpoint)
+    if facts["scale"] is True and facts["rule"] == "evidence" and not resumed and settings.replayed is None:
+        facts = facts | {"scale": _scale_for(recorded)}
+    working, data = _by_study(model, given, recorded) if facts["scale"] == "study" else recorded
+    findings = findings_for(studies, working, data)
+    if settings.method == "map" and data.records and data.records.plain and studies.weights is None:
+        data = replace(data, records=None)  # clusters only widen intervals, and a point estimate has none
     if isinstance(model, FunctionModel) or not type(model).__module__.startswith("bifax."):
-        data = replace(data, studies=screen(studies).data)  # a user's program may read the rows
+        data = replace(data, studies=screen(working).data)  # a user's program may read the rows
     resolved, open_lengths = model.resolve(data), {"warmup", "draws", "thin"} - set(options)
     if settings.method == "gibbs" and (reason := methods.unserved(resolved, data)):
         cause = f"No Gibbs step can serve this prior, because {reason}."
@@ -64,7 +108,7 @@ def plan(
         raise InputError(f"thin={settings.thin} is more than draws={settings.draws}, so no draw would be kept.")
     run = {"method": settings.method, "seed": settings.seed, "dtype": settings.dtype, "vectorized": settings.vectorized}
     goes_on = len(open_lengths) == 3 and not single_run
-    return Job(model, resolved, methods, studies, data, settings, run | facts, single_run, goes_on)
+    return Job(model, resolved, methods, working, data, recorded, findings, settings, run | facts, single_run, goes_on)
 
 
 def _announce(outcome: Outcome, studies: tuple[str, ...]) -> None:
@@ -87,7 +131,7 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     method: Method | None = None,
-    scale: bool = True,
+    scale: Scale = True,
     dtype: DTypeLike = "float64",
     device: DeviceChoice = None,
     chain_method: ChainMethod | None = None,
@@ -105,7 +149,8 @@ def fit(
 
     A size that the model leaves open grows whenever the fit reaches it. If none of `warmup`, `draws` and `thin` is
     given, the chains go on until they agree or meet a cap, and as many draws are stored. Sizes and lengths that you
-    give are obeyed exactly.
+    give are obeyed exactly. BMSFA is fitted again without any own factor that its test rejects, if `specific` is open
+    or some variable was measured by one study alone.
 
     It warns of what `check` finds in the data, when the chains disagree, and when a size bound was reached. Ctrl-C
     returns the draws made so far, marked as partial.
@@ -124,6 +169,8 @@ def fit(
             by EM. "vi" is a fast variational approximation, whose chains are independent starts with 200 draws
             each. The default is "gibbs", but "em" for MOMSS and "nuts" for your own program.
         scale: Standardise the variables inside, as the default priors expect. Results are in the data's units.
+            "study" standardises each study by itself, for studies in different units. Under `rule="evidence"` the
+            default does so too, with a warning, if it finds that the units differ.
         dtype: "float64" or "float32".
         device: A platform such as "cpu" or "gpu", a JAX device, or a list of them. By default, JAX's own.
             With an executor, each worker looks a name up among its own devices.
@@ -159,14 +206,17 @@ def fit(
         start=start,
     )
     settings = run_settings(chosen, options, seed, progress, dtype, device, executor)
-    facts, single_run = {"scale": bool(scale), **counting(methods, rule, level)}, is_first_layout(settings.checkpoint)
+    facts, single_run = (
+        {"scale": checked_scale(scale), **counting(methods, rule, level)},
+        is_first_layout(settings.checkpoint),
+    )
 
     with computing(settings.dtype, settings.home), size_rules.recording(abrupt=single_run):
         job = plan(model, methods, data, settings, options | ({"method": method} if method else {}), facts, single_run)
         if settings.checkpoint:
-            claim_checkpoint(job.resolved, data, job.data, job.first, bool(scale))
-        if findings := findings_for(data, job.studies, job.data):
-            warn(as_message(findings), DataWarning)
+            claim_checkpoint(job.resolved, data, job.data, job.first, facts["scale"])
+        if job.findings:
+            warn(as_message(job.findings), DataWarning)
         outcome = run_rounds(job)
     _announce(outcome, job.data.names)
     return outcome.idata if align else unaligned(outcome.idata)

@@ -60,7 +60,7 @@ def from_numpyro(mcmc: MCMC, data: Studies, *, scale: bool = True) -> InferenceD
     facts = {"scale": bool(scale), **counting(methods, None, None)}
     with computing(dtype):
         job = plan(model, methods, data, settings, {"warmup": 0, "draws": length}, facts, single_run=False)
-        now = Round(job.resolved, methods.choose(job.resolved, job.data, settings), settings)
+        now = Round(job.resolved, methods.choose(job.resolved, job.data, settings), settings, model)
         result = methods.complete(now.choice, job.data, settings)
         extra = mcmc.get_extra_fields(True)
         result.sample_stats = {name: np.asarray(extra[field]) for field, name in STATISTICS.items() if field in extra}

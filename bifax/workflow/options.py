@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
 import numpy as np
 from numpy.typing import DTypeLike
 
+from bifax.data.prepare import Scale
 from bifax.errors import BifaxWarning, InputError, check_between, check_choice, check_count, plural, warn
 from bifax.inference.optimize import variational
 from bifax.inference.registry import lost_parent
@@ -44,7 +45,7 @@ class RunOptions(TypedDict, total=False):
     draws: int | None
     thin: int | None
     method: Method | None
-    scale: bool
+    scale: Scale
     dtype: DTypeLike
     device: DeviceChoice
     chain_method: ChainMethod | None
@@ -64,6 +65,14 @@ class FitOptions(RunOptions, total=False):
     progress: bool
     executor: Executor | None
     checkpoint: str | os.PathLike | None
+
+
+def checked_scale(scale: object) -> Scale:
+    """Any text but "study" is refused, and anything else counts as true or false."""
+    if not isinstance(scale, str):
+        return bool(scale)
+    check_choice("scale", scale, (True, False, "study"))
+    return "study"
 
 
 def choose_method(model: Model, methods: Methods, method: str | None) -> str:

@@ -33,7 +33,7 @@ def refit(
     view = Fit(idata)
     model = _rebuild(view.settings["model"]) if model is None else model
     shared = int(view.kept().sum())
-    own = dict(zip(view.studies, view.others_kept.sum(1).tolist(), strict=True))
+    own = dict(zip(view.studies, (view.others_kept.sum(1) + (view.repeats >= 0).sum(1)).tolist(), strict=True))
     if not (isinstance(model, Model) and model.size_arguments) or not shared + sum(own.values()):
         raise InputError("refit needs one of bifax's models, and a fit that keeps at least one factor.")
     settings, names = view.settings, ["method", "seed", "scale", "dtype"]

@@ -4,9 +4,9 @@ Each decision follows from the draws and never from the clock. So a seed fixes t
 a checkpoint takes the same path.
 """
 
-import hashlib
 import json
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,20 +15,28 @@ import xarray as xr
 
 import bifax
 from bifax.data import size_rules
-from bifax.data.prepare import Prepared, prepare
+from bifax.data.departures import TIES
+from bifax.data.findings import Finding
+from bifax.data.prepare import Prepared
+from bifax.data.sample import Sample, sample_of
 from bifax.data.screening import screen
 from bifax.data.studies import Studies
+from bifax.data.units import common_units
 from bifax.errors import TooLargeError
+from bifax.inference.runtime.checkpoints import round_label
 from bifax.inference.runtime.settings import Result, Settings
 from bifax.inference.samplers.methods import ONLY_NUTS, Choice, Methods
 from bifax.models.base import FunctionModel, Model, name_of
-from bifax.models.description import Plain, describe
+from bifax.models.description import describe
+from bifax.models.preparation import Seen
 from bifax.postprocess.alignment import align_in_place
+from bifax.postprocess.claims import products_for, settle_claims
 from bifax.postprocess.container import InferenceData, pack, unpack
 from bifax.postprocess.differences import measure_differences
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.misfit import observed_correlations
 from bifax.postprocess.verdict import Judgement, judge
-from bifax.workflow import bounds
+from bifax.workflow import bounds, second_layout
 from bifax.workflow.assembly import assemble
 
 
@@ -42,6 +50,8 @@ class Job:
         methods: How it is fitted.
         studies: The data, with rough latent values in place of any records that are not Gaussian.
         data: The same, prepared.
+        recorded: Those two in the units in which the studies were recorded, which is how the tests take them.
+        findings: What the data have that the fit does not allow for.
         first: The settings of a first run.
         facts: For the output's settings.
         single_run: Whether the sizes must stay as first resolved, to resume a checkpoint of layout 1.
@@ -53,28 +63,40 @@ class Job:
     methods: Methods
     studies: Studies
     data: Prepared
+    recorded: Seen
+    findings: list[Finding]
     first: Settings
     facts: dict[str, Any]
     single_run: bool
     open_length: bool
+
+    @cached_property
+    def sample(self) -> Sample:
+        """The rows as the tests read them."""
+        return sample_of(*self.recorded)
 
     def differences(self, model: Model) -> xr.Dataset | None:
         """What the test of this model's factors needs, or None if it has no test."""
         if not self.methods.tested or len(self.data.names) < 2:
             return None
         axes = model.own_span
-        key, known = ("differences", axes, self.facts["level"]), self.studies._prepared
+        key, known = ("differences", axes, self.facts["level"]), self.recorded.working._prepared
         if key not in known:
-            known[key] = measure_differences(screen(self.studies).data, prepare(self.studies), key[2], axes)
+            known[key] = measure_differences(*self.recorded, key[2], axes)
         return known[key].copy(deep=True)
 
 
 class Round(NamedTuple):
-    """One run: the resolved model, what its methods chose to fit, the settings, and any draws of the run before."""
+    """One run: the resolved model, what its methods chose to fit, the settings, and any draws of the run before.
+
+    `given` has None for each size that may still grow. `dropped` counts the rejected factors that it no longer fits.
+    """
 
     model: Model
     choice: Choice
     settings: Settings
+    given: Model
+    dropped: int = 0
     carried: Result | None = None
 
 
@@ -87,14 +109,9 @@ class Outcome(NamedTuple):
     out_of_memory: bool = False
 
 
-def _begin(job: Job, model: Model) -> Round:
-    settings = replace(job.first, label="" if job.single_run else _label(model.shared_size, model.own_sizes))
-    return Round(model, job.methods.choose(model, job.data, settings), settings)
-
-
-def _label(*parts: Plain) -> str:
-    """Tell a round's checkpoint files from those of any other round."""
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:10] + "-"
+def _begin(job: Job, model: Model, given: Model, dropped: int = 0) -> Round:
+    settings = replace(job.first, label="" if job.single_run else round_label(model.shared_size, model.own_sizes))
+    return Round(model, job.methods.choose(model, job.data, settings), settings, given, dropped)
 
 
 def _most_sweeps(settings: Settings, result: Result) -> int:
@@ -122,7 +139,7 @@ def _prepend(carried: Result, result: Result) -> None:
 
 
 def finish(job: Job, now: Round, result: Result) -> dict[str, xr.Dataset]:
-    """Label, align and count the draws."""
+    """Label, align and count the draws, and test what they claim."""
     settings, function = now.settings, isinstance(now.model, FunctionModel)
     facts = {"model": {"name": name_of(now.model), "code": True} if function else describe(now.model), **job.facts}
     if result.ends:
@@ -132,13 +149,20 @@ def finish(job: Job, now: Round, result: Result) -> dict[str, xr.Dataset]:
             facts["most_sweeps"] = max(_most_sweeps(settings, result), settings.warmup + settings.draws)
     facts |= {
         "set_aside": screen(job.studies).record,
+        "dropped_candidates": now.dropped,
         "size_rules": size_rules.applied(),
         "bifax_version": bifax.__version__,
     }
     groups = assemble(result, job.data, screen(job.studies).data, facts, job.methods is not ONLY_NUTS)
     if (differences := job.differences(now.model)) is not None:
         groups["differences"] = differences
+    floored = [finding.variable for finding in job.findings if finding.kind == TIES]
+    groups["constant_data"]["floored"] = "variable", np.isin(job.data.variables, floored)
     align_in_place(groups)
+    groups["correlations"] = observed_correlations(job.sample)
+    if (fit := Fit(groups)).shares_factors:
+        groups["cross_products"] = products_for(fit, job.sample, common_units(job.sample))
+    settle_claims(groups)
     return groups
 
 
@@ -149,7 +173,29 @@ def _longer(now: Round, result: Result, carried: Result) -> Round | None:
     if done + draws > _most_sweeps(settings, result):
         return None
     going_on = {"warmup": done, "draws": draws, "thin": 2 * thin, "starts": result.ends}
-    return now._replace(settings=replace(settings, **going_on, label=_label(settings.label, done)), carried=carried)
+    return now._replace(
+        settings=replace(settings, **going_on, label=round_label(settings.label, done)), carried=carried
+    )
+
+
+def _reached(job: Job, now: Round, fit: Fit) -> bounds.Reached:
+    """The bounds that were reached. Own blocks that were cut to their supported factors are full by design."""
+    reached = bounds.reached(fit, now.given, now.model, job.data)
+    if now.dropped:
+        reached.pop(now.model.size_arguments["own"], None)
+    return reached
+
+
+def _resized(job: Job, now: Round, fit: Fit, reached: bounds.Reached) -> Round | None:
+    """A new start with room where the bounds were reached, or else without the own factors that were rejected."""
+    if reached and (model := bounds.grown(now.given, now.model, job.data, reached)):
+        return _begin(job, model, now.given, now.dropped)
+    if second_layout.is_second_layout(job.first.checkpoint) or not bounds.may_trim(fit, job.given, job.data):
+        return None
+    if not (rejected := int((fit.constant("specific_candidate") & ~fit.supported).sum())):
+        return None
+    given, model = bounds.trimmed(fit, now.given, now.model, job.data)
+    return _begin(job, model, given, now.dropped + rejected)
 
 
 def _following(job: Job, now: Round, result: Result, carried: Result | None, outcome: Outcome) -> Round | None:
@@ -158,15 +204,10 @@ def _following(job: Job, now: Round, result: Result, carried: Result | None, out
     if fit.rule == "evidence" and "specific_p_value" in fit.constants:
         unsupported = fit.constant("specific_p_value").min(0) > fit.settings["level"]
         if choice := job.methods.revised(now.choice, unsupported, job.data):
-            return Round(now.model, choice, replace(job.first, label=_label(now.settings.label, unsupported.tolist())))
-    if (
-        not job.single_run
-        and outcome.reached
-        and (model := bounds.grown(job.given, now.model, job.data, outcome.reached))
-    ):
-        return _begin(job, model)
-    if not job.single_run and (model := bounds.trimmed(fit, job.given, now.model, job.data)):
-        return _begin(job, model)
+            settings = replace(job.first, label=round_label(now.settings.label, unsupported.tolist()))
+            return Round(now.model, choice, settings, now.given)
+    if not job.single_run and (resized := _resized(job, now, fit, outcome.reached)):
+        return resized
     return _longer(now, result, carried) if carried is not None and outcome.judgement.unsettled else None
 
 
@@ -177,14 +218,25 @@ def _interrupted(outcome: Outcome) -> Outcome:
     return Outcome(idata := pack(groups), judge(idata), outcome.reached)
 
 
+def _opening(job: Job) -> Model:
+    """The model of the first round."""
+    model, folder = job.resolved, job.first.checkpoint
+    if job.single_run:
+        return model
+    if len(job.data.names) == 1:
+        return model.for_one_study(job.data)
+    if job.facts["rule"] != "evidence" or (differences := job.differences(model)) is None:
+        return model
+    if type(model).fitted_to_evidence is Model.fitted_to_evidence:  # its first sizes do not depend on the test
+        return model
+    if folder and second_layout.is_second_layout(folder) and (earlier := second_layout.latest_sizes(folder, model)):
+        return earlier
+    return bounds.opening(job.given, model, job.data, differences, job.facts["level"])
+
+
 def run_rounds(job: Job) -> Outcome:
     """Fit the model, and go on for as long as the job allows and the result calls for it."""
-    model = job.resolved
-    if not job.single_run and len(job.data.names) == 1:
-        model = model.for_one_study(job.data)
-    elif not job.single_run and job.facts["rule"] == "evidence" and (differences := job.differences(model)):
-        model = bounds.opening(job.given, model, job.data, differences, job.facts["level"])
-    now: Round | None = _begin(job, model)
+    now: Round | None = _begin(job, _opening(job), job.given)
     outcome: Outcome | None = None
     seconds = {"sampling_seconds": 0.0, "compile_seconds": 0.0}
     try:
@@ -198,7 +250,7 @@ def run_rounds(job: Job) -> Outcome:
                 _prepend(now.carried, result)
             carried = _carried(result) if job.open_length and result.ends else None  # before alignment turns them
             idata = pack(finish(job, now, result))
-            outcome = Outcome(idata, judge(idata), bounds.reached(Fit(idata), job.given, now.model, job.data))
+            outcome = Outcome(idata, judge(idata), _reached(job, now, Fit(idata)))
             now = None if idata.attrs["partial"] else _following(job, now, result, carried, outcome)
     except (KeyboardInterrupt, TooLargeError) as error:
         if outcome is None:

@@ -106,6 +106,7 @@ def read(
     weights: str | None = None,
     missing: Missing = None,
     samples: str | os.PathLike | pd.DataFrame | None = None,
+    cluster: str | None = None,
 ) -> Studies:
     """Read CSV, TSV, xlsx, Parquet, h5ad, SPSS, Stata, SAS or a GEO series matrix. The content tells the format.
 
@@ -113,7 +114,7 @@ def read(
         path: One file with a study column, a workbook with one sheet per study, or one file per study. Those can be
             a list, in which the file names name the studies, or a mapping from study names to files.
         study: The column of study labels, in the one file or in the sample sheet.
-        covariates, variables, row_names, join, exposure, weights, missing: As in `Studies.from_frame`.
+        covariates, variables, row_names, join, exposure, weights, missing, cluster: As in `Studies.from_frame`.
         variables_in: "rows" for expression matrices. It is usually detected, with a warning.
         encoding, delimiter, decimal: Override what is detected in a text file.
         sheet: The sheet of a workbook that has several, or a list of the sheets that are studies.
@@ -129,16 +130,22 @@ def read(
             "With one file per study the files name the studies, so leave the study column out. "
             "If one of the files is a sample sheet, give it as samples=."
         )
-    wanted = [name for names in (study, covariates, exposure, weights) for name in as_names(names)]
+    wanted = [name for names in (study, covariates, exposure, weights, cluster) for name in as_names(names)]
     codes = [] if missing is None or isinstance(missing, Mapping) else as_codes(missing)
     hints = Hints(
-        literal=as_names(study) + as_names(row_names),
+        literal=as_names(study) + as_names(row_names) + as_names(cluster),
         named={*wanted, *as_names(row_names), *as_names(variables)},
         labelled={name: name == study for name in wanted},
         codes={code for code in codes if isinstance(code, str)},
         decimal=decimal,
     )
-    roles: dict[str, Any] = {"variables": variables, "join": join, "exposure": exposure, "weights": weights}
+    roles: dict[str, Any] = {
+        "variables": variables,
+        "join": join,
+        "exposure": exposure,
+        "weights": weights,
+        "cluster": cluster,
+    }
 
     loaded = {name: _loaded(source, hints, encoding, delimiter) for name, source in sources.items()}
     if not all(isinstance(one.content, Table | pd.DataFrame) for one in loaded.values()):

@@ -42,7 +42,7 @@ def weighted_statistics(records: Records, weights: Float[np.ndarray, " row"], me
 
 
 def _centred(records: Records) -> Float[np.ndarray, "row variable"]:
-    return (records.values - records.origin) / records.scales - records.centres[records.labels]
+    return records.standardise(records.values) - records.centres[records.labels]
 
 
 def _tails(records: Records, now: Parameters) -> tuple[float, float, Float[np.ndarray, " row"]]:

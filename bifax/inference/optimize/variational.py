@@ -69,7 +69,7 @@ def rows_of_statistics(stats: Statistics, noise_prior: tuple[Tensor, ...]) -> Ro
 def _rows_of_records(data: Prepared, records: Records, noise_prior: tuple[Tensor, ...]) -> Rows:
     """The covariates' effects stay at their least-squares values."""
     effects = data.effects * data.design_scales[:, None] / data.scales
-    values = (records.values - records.origin) / records.scales - records.centres[records.labels]
+    values = records.standardise(records.values) - records.centres[records.labels]
     values, weights = (
         pad([part[records.labels == s] for s in range(len(data.names))])
         for part in (values - records.design @ effects, records.weights)

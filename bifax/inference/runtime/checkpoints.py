@@ -1,8 +1,10 @@
 """Checkpoints: a folder with a manifest of the run, and each chain's state and draws so far.
 
-Layout 2 stores each array under its path in the state, so a later sampler can add to its state. Layout 1 numbered them.
+Each array is stored under its path in the state, so a later sampler can add to its state. Layout 1 numbered them.
+Layout 3 has the files of layout 2, and differs in how the sizes of its rounds were chosen.
 """
 
+import hashlib
 import json
 import os
 import re
@@ -18,7 +20,7 @@ from bifax.data.storage import atomic, writable_folder
 from bifax.errors import InputError
 
 Tree = TypeVar("Tree")
-MANIFEST, LAYOUT = "checkpoint.json", 2
+MANIFEST, LAYOUT = "checkpoint.json", 3
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
@@ -44,6 +46,11 @@ def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
         temporary.write_text(json.dumps(manifest, indent=1))
 
 
+def round_label(*parts: object) -> str:
+    """Tell a round's files from those of any other round."""
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:10] + "-"
+
+
 def _by_path(tree: object) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
@@ -54,19 +61,27 @@ def write(path: str | os.PathLike, tree: object) -> None:
         np.savez(file, **_by_path(tree))
 
 
-def read(path: Path, template: Tree, later_fields: Sequence[str] = ()) -> Tree:
-    """Load a pytree like `template`, which supplies any `later_fields` that the file lacks. No pickle is involved."""
-    leaves = _by_path(template)
-    required = [name for name in leaves if not set(re.findall(r"\w+", name)) & set(later_fields)]
+def _damaged(path: Path) -> InputError:
+    return InputError(
+        f"The checkpoint file {str(path)!r} is damaged, or is another sampler's. Delete its folder to start again."
+    )
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """The arrays of a file, by their paths. No pickle is involved."""
     try:
         with np.load(path, allow_pickle=False) as file:
-            stored = dict(file)
-        if "arr_0" in stored:
-            stored = dict(zip(required, (stored[f"arr_{i}"] for i in range(len(stored))), strict=True))
-        if not set(required) <= set(stored) <= set(leaves):
-            raise KeyError(set(stored) ^ set(leaves))
+            return dict(file)
     except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"The checkpoint file {str(path)!r} is damaged, or is another sampler's. Delete its folder to start again."
-        ) from error
+        raise _damaged(path) from error
+
+
+def read(path: Path, template: Tree, later_fields: Sequence[str] = ()) -> Tree:
+    """Load a pytree like `template`, which supplies any `later_fields` that the file lacks."""
+    leaves, stored = _by_path(template), read_arrays(path)
+    required = [name for name in leaves if not set(re.findall(r"\w+", name)) & set(later_fields)]
+    if set(stored) == {f"arr_{i}" for i in range(len(required))}:
+        stored = {name: stored[f"arr_{i}"] for i, name in enumerate(required)}
+    if not set(required) <= set(stored) <= set(leaves):
+        raise _damaged(path)
     return jax.tree.unflatten(jax.tree.structure(template), (leaves | stored).values())

@@ -38,7 +38,9 @@ def _check_records(records: Records, settings: Settings) -> None:
     if settings.method == "map":
         raise InputError("method='map' takes only the Gaussian likelihood, with no weights. Use method='gibbs'.")
     if settings.method == "nuts" and records.weighted and np.less(*records.intervals()).any():
-        raise InputError("NUTS takes weights only for complete Gaussian or Student's t rows. Use method='gibbs'.")
+        raise InputError(
+            "NUTS takes weights or clusters only for complete Gaussian or Student's t rows. Use method='gibbs'."
+        )
 
 
 def _describe_priors(result: Result, sampler: Sampler) -> None:

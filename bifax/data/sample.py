@@ -1,0 +1,262 @@
+"""The rows as the tests of a fit read them: on the latent scale, centred in each study, and in one unit.
+
+No fitted factor enters here, so a sample is made once for each table and likelihood.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from bifax.data.cells import Cells
+from bifax.data.checks import CHANCE_TIES
+from bifax.data.clusters import cluster_codes, first_rows, sums_by, unit_codes
+from bifax.data.covariates import encode
+from bifax.data.margins import Margin
+from bifax.data.moments import compress
+from bifax.data.prepare import Prepared, prepare, residuals
+from bifax.data.screening import screen
+from bifax.data.spectrum import RoughFit, rough_fit
+from bifax.data.studies import Studies
+
+#: A larger study is represented by a random sample. A difference too small to show in it is too small to be a factor.
+MOST_ROWS = 10_000
+#: The most values that are simulated in place of studies that came without their rows.
+MOST_SIMULATED = 20_000_000
+#: Scoring steps for a latent mean and standard deviation. Each is cut to one standard deviation, and few are needed.
+SCORING_STEPS = 8
+#: The prior precisions of a latent mean and of a log standard deviation about their starts. They decide only what the
+#: records leave open: the mean where everybody gave one answer, and the standard deviation of a yes-or-no answer.
+PRIOR_PRECISIONS = np.array([0.25, 4.0])
+
+
+class Recorded(NamedTuple):
+    """Records that are not their latent values, with the expected latent values in the data's units."""
+
+    cells: Cells
+    means: Float[np.ndarray, "row variable"]
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows whose products, for two different variables, estimate the latent covariances.
+
+    Attributes:
+        values: Each record's expected latent value, less its mean, over `scales`. NaN marks a missing one.
+        labels: The position of each row's study.
+        clusters: The number of each row's cluster.
+        weights: Survey weights, with a mean of 1 in each study.
+        scales: Each variable's latent standard deviation within the studies, in the data's units.
+        gains: Each study's standard deviation over that. It is 1 for a variable that has no units.
+        slopes: How far a value follows its latent value: 1 if that is the record, less for a coarse record, and 0
+            where a study has nothing to show. The covariance of two values is about their slopes times the latent one.
+        bends: The next term of that expansion (Mehler's), by which the squared latent correlation enters.
+        has_units: Whether a study could have recorded the variable in other units.
+        recorded: None if all records are Gaussian.
+    """
+
+    values: Float[np.ndarray, "row variable"]
+    labels: Int[np.ndarray, " row"]
+    clusters: Int[np.ndarray, " row"]
+    weights: Float[np.ndarray, " row"]
+    scales: Float[np.ndarray, " variable"]
+    gains: Float[np.ndarray, "study variable"]
+    slopes: Float[np.ndarray, "study variable"]
+    bends: Float[np.ndarray, "study variable"]
+    has_units: Bool[np.ndarray, " variable"]
+    recorded: Recorded | None = None
+
+    @cached_property
+    def members(self) -> list[Int[np.ndarray, " _row"]]:
+        """The rows of each study."""
+        return [np.flatnonzero(self.labels == s) for s in range(len(self.gains))]
+
+    @cached_property
+    def units(self) -> Int[np.ndarray, " study"]:
+        """How many clusters each study has."""
+        return np.bincount(self.labels[first_rows(unit_codes(self.clusters, self.labels))])
+
+    def standardised(self, s: int) -> Float[np.ndarray, "_row variable"]:
+        """A study's rows in units of its own, with zero for a gap, and times the roots of their weights."""
+        rows = self.members[s]
+        return np.nan_to_num(self.values[rows]) / self.gains[s] * np.sqrt(self.weights[rows, None])
+
+    @cached_property
+    def rough(self) -> RoughFit:
+        """A quick factor analysis of those rows of all studies together."""
+        roots = np.vstack([compress(self.standardised(s)) for s in range(len(self.gains))])
+        return rough_fit(compress(roots), len(self.labels) - len(self.gains))
+
+
+def _averages(
+    values: Float[np.ndarray, "row variable"], labels: Int[np.ndarray, " row"], weights: Float[np.ndarray, " row"]
+) -> Float[np.ndarray, "study variable"]:
+    """The weighted mean of each study's observed values, and zero where it has none."""
+    averages = []
+    for s in range(labels.max() + 1):
+        rows, own = values[labels == s], weights[labels == s]
+        averages.append(own @ np.nan_to_num(rows) / np.maximum(own @ ~np.isnan(rows), 1e-300))
+    return np.stack(averages)
+
+
+def _latent_normals(
+    cells: Cells,
+    seen: Bool[np.ndarray, "row variable"],
+    means: Float[np.ndarray, "row variable"],
+    start: Float[np.ndarray, " variable"],
+    labels: Int[np.ndarray, " row"],
+    weights: Float[np.ndarray, " row"],
+) -> tuple[Float[np.ndarray, "study variable"], Float[np.ndarray, "study variable"]]:
+    """Fit a normal to each variable's records in each study. Returns its shift from `means`, and its deviation."""
+    counted = weights[:, None] * seen
+    position = np.zeros((labels.max() + 1, len(start), 2))  # the shift over the start, and the log of their ratio
+    for _ in range(SCORING_STEPS):
+        ratio = np.exp(position[..., 1])
+        _, mean, variance = cells.given(means + (start * position[..., 0])[labels], (start * ratio)[labels] ** 2)
+        scores = mean / ratio[labels], mean**2 + variance - 1
+        gradient = np.stack([sums_by(labels, counted * score) for score in scores], -1) - PRIOR_PRECISIONS * position
+        products = np.array([[sums_by(labels, counted * one * other) for one in scores] for other in scores])
+        information = np.moveaxis(products, (0, 1), (2, 3)) + np.diag(PRIOR_PRECISIONS)
+        step = np.linalg.solve(information, gradient[..., None])[..., 0]
+        position += step / np.maximum(np.abs(step).max(-1, keepdims=True), 1)
+    return start * position[..., 0], start * np.exp(position[..., 1])
+
+
+def reliable_gains(
+    ratios: Float[np.ndarray, "study variable"], counts: Float[np.ndarray, "study variable"]
+) -> Float[np.ndarray, "study variable"]:
+    """A ratio of standard deviations that rests on few values, or on none, gives way to its study's median."""
+    known = pd.DataFrame(ratios).where(ratios > 0)
+    typical = known.median(axis=1).fillna(1).to_numpy()
+    return np.where((ratios > 0) & (counts >= CHANCE_TIES), ratios, typical[:, None])
+
+
+def sample_from(
+    data: Studies,
+    values: Float[np.ndarray, "row variable"],
+    means: Float[np.ndarray, "row variable"],
+    scales: Float[np.ndarray, " variable"],
+    margins: Sequence[Margin] | None = None,
+    cells: Cells | None = None,
+) -> Sample:
+    """Bring records to the latent scale.
+
+    Args:
+        data: The studies, clusters and weights of the rows.
+        values: The records.
+        means: Their expected latent values. Each study may be off by a constant.
+        scales: Rough standard deviations of the latent values.
+        margins, cells: How the variables are recorded and what each record allows, unless all are Gaussian.
+    """
+    labels, seen = data.labels, ~np.isnan(values)
+    weights = np.ones(len(labels)) if data.weights is None else data.weights
+    weights = weights / np.maximum(np.bincount(labels, weights) / np.bincount(labels), 1e-300)[labels]
+    counts = sums_by(labels, seen.astype(np.int32))
+    margins = margins or [Margin()] * len(scales)
+
+    centred = values - means
+    shifts = _averages(centred, labels, weights)
+    centred -= shifts[labels]
+    deviations = np.sqrt(_averages(centred**2, labels, weights) * counts / np.maximum(counts - 1, 1))
+    slopes = 1.0 * (deviations > 1e-12 * scales)
+    bends = np.zeros(slopes.shape)
+    if cells is not None:
+        at = np.array([margin.kind != "gaussian" for margin in margins])
+        coarse = Cells(cells.low[:, at], cells.high[:, at], cells.counts[:, at], cells.log_exposure)
+        shifts[:, at], deviations[:, at] = _latent_normals(
+            coarse, seen[:, at], means[:, at], scales[at], labels, weights
+        )
+        _, mean, variance = coarse.given(means[:, at] + shifts[labels][:, at], deviations[labels][:, at] ** 2)
+        mean = np.where(seen[:, at], mean, np.nan)
+        expected = mean - _averages(mean, labels, weights)[labels]
+        slopes[:, at] = _averages(expected**2, labels, weights).round(12)
+        bends[:, at] = _averages(expected * (mean**2 + variance - 1), labels, weights) / np.sqrt(2)
+        centred[:, at] = expected * deviations[labels][:, at]
+
+    information = np.maximum(counts - 1, 0) * slopes
+    pooled = np.sqrt((information * deviations**2).sum(0) / np.maximum(information.sum(0), 1e-300))
+    pooled = np.where(pooled > 0, pooled, scales)
+    has_units = np.array([margin.has_units for margin in margins])
+    gains = np.where(has_units, reliable_gains(deviations / pooled * (slopes > 0) * has_units, counts * slopes), 1.0)
+    centred /= pooled
+
+    rows = _at_most(labels, MOST_ROWS)
+    recorded = None if cells is None else Recorded(cells.take(rows), (means + shifts[labels])[rows])
+    clusters = pd.factorize(cluster_codes(data.cluster, labels)[rows])[0]
+    by_row = centred[rows].astype(np.float32), labels[rows], clusters, weights[rows]
+    return Sample(*by_row, pooled, gains, slopes, bends, has_units, recorded)
+
+
+def _at_most(labels: Int[np.ndarray, " row"], most: int) -> slice | Int[np.ndarray, " some"]:
+    """All rows, or so many random ones of each study."""
+    if np.bincount(labels).max() <= most:
+        return slice(None)
+    order = np.random.default_rng(0).permutation(len(labels))
+    return np.sort(order[pd.Series(order).groupby(labels[order]).cumcount() < most])
+
+
+def simulated_rows(data: Studies, roots: Sequence[Float[np.ndarray, "_row variable"]]) -> Studies:
+    """Stand-ins for the rows behind the summaries: random centred rows with exactly the same covariances.
+
+    Given their cross-product, Gaussian rows are its root in a uniformly random rotation. So whatever is done with these
+    rows rests on Gaussian theory. `roots` are the summaries' cross-product roots, of the variables alone.
+    """
+    rng, blocks = np.random.default_rng(0), []
+    most = min(MOST_ROWS, MOST_SIMULATED // (len(roots) * roots[0].shape[1]))
+    for root, summary in zip(roots, data.summaries, strict=True):
+        size = max(min(summary.size, most), len(root) + 1)
+        normal = rng.standard_normal((size, len(root)))
+        rotation = np.linalg.qr(normal - normal.mean(0))[0]
+        blocks.append(rotation[: summary.size] @ root * np.sqrt((size - 1) / max(summary.size - 1, 1)))
+    labels = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
+    rows = pd.RangeIndex(len(labels))
+    return Studies(data.names, data.variables, np.vstack(blocks), labels, rows, pd.DataFrame(index=rows), {})
+
+
+def _of_summaries(data: Studies) -> Sample:
+    """Partitions also keep their incomplete rows, which join the simulated ones."""
+    prepared = prepare(data)
+    stats = prepared.stats
+    simulated = simulated_rows(
+        data, [root[explicit > 0] for root, explicit in zip(stats.root, stats.explicit, strict=True)]
+    )
+    values = np.vstack([simulated.values, residuals(data, prepared)]) * prepared.scales
+    rows = replace(simulated, labels=np.r_[simulated.labels, data.labels])
+    return sample_from(rows, values, np.broadcast_to(0.0, values.shape), prepared.scales)
+
+
+def _expected(data: Studies, prepared: Prepared) -> Float[np.ndarray, "row variable"]:
+    """The means of the rows. The covariates' part gets a slope in each study, which may have other units."""
+    means = prepared.means[data.labels]
+    if not prepared.effects.size:
+        return means
+    ones = np.ones(len(means))
+    explained = encode(data.covariates, data.encoding) @ prepared.effects
+    explained[np.isnan(data.values)] = np.nan
+    centres = _averages(explained, data.labels, ones)[data.labels]
+    explained -= centres
+    squares = _averages(explained**2, data.labels, ones)
+    slopes = _averages(explained * (data.values - means), data.labels, ones) / (squares + 1e-20 * prepared.scales**2)
+    return means + centres + np.nan_to_num(explained) * slopes[data.labels]
+
+
+def sample_of(working: Studies, prepared: Prepared) -> Sample:
+    """The sample of studies that were prepared in the units in which they were recorded. It is made once."""
+    if "sample" in working._prepared:
+        return working._prepared["sample"]
+    data, records = screen(working).data, prepared.records
+    if data.summaries:
+        sample = _of_summaries(data)
+    else:
+        scales = prepare(working).scales
+        values, margins, cells = data.values, None, None
+        if records is not None and records.non_gaussian.size:
+            values, margins = records.values, records.margins
+            cells = Cells.of(margins, values, records.labels, records.exposure)
+        sample = sample_from(data, values, _expected(data, prepared), scales, margins, cells)
+    working._prepared["sample"] = sample
+    return sample

@@ -1,0 +1,92 @@
+"""From a factor's variance in each study to its strength there, and to present, absent or unclear."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import ndtri
+
+from bifax.data.sample import Sample
+from bifax.postprocess.cross_products import ONE_SIDED, Variances, cross_products, factor_variances
+
+#: A factor is present if its strength is shown to be above this. Loadings that are a little off leak less than that.
+LEAST_PRESENT = 0.1
+#: It is absent if it is not present, and its strength is shown to be under this. A loading of 0.5 is then under 0.3,
+#: the usual least that is read.
+MOST_ABSENT = 1 / 3
+#: The chance that a study with no correlations seems to have some.
+FALSE_ALARM = 0.01
+
+
+class Presence(NamedTuple):
+    """Each factor in each study. A strength of 1 is a variance of `unit`."""
+
+    strength: Float[np.ndarray, "study factor"]
+    lower: Float[np.ndarray, "study factor"]
+    upper: Float[np.ndarray, "study factor"]
+    present: Bool[np.ndarray, "study factor"]
+    absent: Bool[np.ndarray, "study factor"]
+    unit: Float[np.ndarray, " factor"]
+
+    @property
+    def status(self) -> np.ndarray:
+        """The same in words."""
+        return np.select([self.present, self.absent], ["present", "absent"], "unclear")
+
+    def sharing(self, expected: Bool[np.ndarray, "study factor"]) -> Bool[np.ndarray, "study factor"]:
+        """The studies that have each factor. Where that is unclear, the model's word stands."""
+        return self.present | (expected & ~self.absent)
+
+
+def measured_against(variances: Variances, unit: Float[np.ndarray, " factor"]) -> Presence:
+    """The strengths in a known unit."""
+    margins = variances.quantiles * variances.errors
+    strength, lower, upper = ((variances.estimates + side * margins).clip(0) / unit for side in (0, -1, 1))
+    present = lower > LEAST_PRESENT
+    return Presence(strength, lower, upper, present, ~present & (upper < MOST_ABSENT), unit)
+
+
+def _average(variances: Variances, studies: Bool[np.ndarray, "study factor"]) -> Float[np.ndarray, " factor"]:
+    """Each factor's variance in these studies. If that could be zero, the model's own variance of 1 stands in."""
+    weights = variances.information * studies
+    weights = weights / (weights.sum(0) + 1e-300)
+    average = (weights * variances.estimates).sum(0)
+    error = np.linalg.norm(weights * variances.errors, axis=0)
+    return np.where(average > ndtri(ONE_SIDED) * error, average, 1.0)
+
+
+def presence(
+    variances: Variances, expected: Bool[np.ndarray, "study factor"], may_lack: Bool[np.ndarray, "study factor"]
+) -> Presence:
+    """The strengths, where 1 is the variance in the studies that have the factor.
+
+    Which studies those are depends on the strengths, so the two are found in turn, starting from the model's
+    `expected`. A factor can be absent only where it `may_lack`, and only if it is present somewhere else.
+    """
+    studies = expected
+    for _ in range(len(expected) + 1):
+        found = measured_against(variances, _average(variances, studies))
+        found = found._replace(absent=found.absent & may_lack & found.present.any(0))
+        if (found.sharing(expected) == studies).all():
+            break
+        studies = found.sharing(expected)
+    return found
+
+
+def without_correlations(sample: Sample) -> Bool[np.ndarray, " study"]:
+    """The studies that show none of the pooled rows' factors, and in which those together are absent.
+
+    Such a study lacks every factor, so it says nothing about whose they are. If most studies are like that, the others
+    really have factors of their own, and none is named here.
+    """
+    loadings, noise = sample.rough.loadings.T, sample.rough.noise
+    studies, factors = len(sample.gains), loadings.shape[1]
+    if not factors:
+        return np.zeros(studies, bool)
+    stored = cross_products(sample, sample.gains, loadings / noise[:, None], sample.weights)
+    found = factor_variances(stored, loadings, noise, np.ones((studies, factors), bool))
+    shown = found.estimates > -ndtri(FALSE_ALARM / factors) * found.errors
+    weights = found.information / found.information.sum(1, keepdims=True)
+    upper = (weights * (found.estimates + found.quantiles * found.errors)).sum(1)
+    blank = ~shown.any(1) & (upper < MOST_ABSENT * found.estimates.mean(0).clip(0) @ weights.mean(0))
+    return blank & (2 * blank.sum() <= studies)

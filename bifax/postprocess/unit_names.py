@@ -1,0 +1,33 @@
+"""The scale that each variable's loadings and effects are on, in words."""
+
+import pandas as pd
+
+from bifax.errors import listing
+from bifax.postprocess.fit_arrays import Fit
+
+OWN_UNITS = "the variable's own units"
+AVERAGE_UNITS = "the variable's units in the study, or in the average study for what all share"
+#: The likelihoods whose latent values are not in the units of their records.
+LATENT_UNITS = {
+    "ordinal": "latent standard deviations",
+    "rank": "normal scores of the variable's ranks",
+    "counts": "the natural logarithm of the variable's rate",
+}
+
+
+def unit_of_each(fit: Fit, standardize: bool = False) -> list[str]:
+    """The unit of each variable."""
+    kinds = [margin.kind for margin in fit.margins] if fit.margins else ["gaussian"] * len(fit.variables)
+    if standardize:
+        latent = "latent standard deviations"
+        return [latent if kind in LATENT_UNITS else "standard deviations of the variable" for kind in kinds]
+    recorded = AVERAGE_UNITS if "gains" in fit.constants else OWN_UNITS
+    return [LATENT_UNITS.get(kind, recorded) for kind in kinds]
+
+
+def units_in_words(fit: Fit, standardize: bool = False) -> str:
+    """The one unit of all variables, or each unit with the variables that have it."""
+    groups = fit.variables.groupby(pd.Index(unit_of_each(fit, standardize)))
+    if len(groups) == 1:
+        return next(iter(groups))
+    return "; ".join(f"{unit} for {listing(names)}" for unit, names in groups.items())
