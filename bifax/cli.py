@@ -24,6 +24,7 @@ READ_OPTIONS = (
     "samples",
     "exposure",
     "weights",
+    "cluster",
 )
 RUN_OPTIONS = (
     "chains",
@@ -79,6 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     data.add_argument("--exposure", metavar="COLUMN", help="what each row's counts are proportional to")
     data.add_argument("--weights", metavar="COLUMN", help="the column of survey weights")
+    data.add_argument("--cluster", metavar="COLUMN", help="which rows belong together, such as one person's visits")
     common = _Parser(add_help=False, parents=[reading])
     records = common.add_argument_group("likelihood")
     records.add_argument(
@@ -112,7 +114,9 @@ def _parser() -> argparse.ArgumentParser:
         help="which factors are kept (default: evidence, where the model has a test)",
     )
     run.add_argument("--level", type=float, metavar="P", help="the chance of any false own factor (default 0.05)")
-    run.add_argument("--no-scale", dest="scale", action="store_false", help="do not standardise the variables")
+    scaling = run.add_mutually_exclusive_group()
+    scaling.add_argument("--no-scale", dest="scale", action="store_false", help="do not standardise the variables")
+    scaling.add_argument("--scale", choices=["study"], default=True, help="standardise each study by itself")
     run.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     run.add_argument("--device", help="cpu or gpu (default: JAX's own)")
     run.add_argument("--no-progress", dest="progress", action="store_false", default=sys.stderr.isatty())
@@ -194,6 +198,7 @@ def _likelihood(arguments: argparse.Namespace, data: "bifax.Studies") -> Any:
 
 
 def _fit(arguments: argparse.Namespace) -> int:
+    from bifax.postprocess.report.headline import summary
     from bifax.workflow.outputs import CONTENTS, INDEX, write_outputs
 
     out = writable_folder(arguments.out)
@@ -214,16 +219,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     with unannounced(ConvergenceWarning):
         idata = bifax.fit(model, data, **_pick(arguments, (*RUN_OPTIONS, "checkpoint")))
     written = write_outputs(idata, data, out, arguments.figures)
-    shared, table, grounds = bifax.loadings(idata), bifax.sharing(idata), bifax.evidence(idata)
-    others, judgement = table.sum(axis=1) - shared.shape[1], bifax.verdict(idata)
-    rows = int(idata.constant_data["sizes"].sum())
-    print(f"{kind.__name__}: {len(data.names)} studies, {rows} rows, {len(shared)} variables")
-    print(f"Shared factors: {shared.shape[1]}")
-    print("Study-specific factors:", ", ".join(f"{name} {count}" for name, count in others.items()))
-    print(f"Convergence: {'ok' if judgement.converged else 'NOT CONVERGED'}. {judgement.message}")
-    if grounds["p_value"].notna().any():
-        dropped = int((~grounds["kept"]).sum())
-        print(f"Evidence: {grounds.attrs['test']} Candidates that were not kept: {dropped}.")
+    print(summary(idata))
     print(f"Wrote {', '.join(written)} to {out}. {INDEX} gives the units of each.")
     return 130 if idata.attrs["partial"] else 0
 

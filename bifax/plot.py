@@ -9,7 +9,7 @@ from bifax.postprocess.plot.charts import (
     trace,
     variance_explained,
 )
-from bifax.postprocess.plot.heatmaps import all_loadings, covariance, loadings, sharing
+from bifax.postprocess.plot.heatmaps import all_loadings, covariance, loadings, replication, sharing
 from bifax.postprocess.plot.networks import network
 from bifax.postprocess.plot.side_by_side import matched
 
@@ -18,6 +18,7 @@ __all__ = [
     "all_loadings",
     "matched",
     "top_variables",
+    "replication",
     "sharing",
     "strengths",
     "variance_explained",

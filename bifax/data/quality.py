@@ -92,6 +92,8 @@ def overview(data: Studies) -> tuple[str, bool]:
     ]
     lines = [f"Read {data.sizes.sum():,} rows of {len(data.variables):,} variables.", studies.to_string(index=False)]
     lines += [f"Variables: {listing(data.variables, 20)}", f"Covariates: {', '.join(covariates) or 'none'}"]
+    if data.cluster is not None:
+        lines.append(f"Clusters: {len(set(data.cluster)):,}, by {data.role_columns['cluster']!r}")
     lines += [f"Row names: {listing(map(data.row_name, range(len(data.rows))), 3)}"]
     try:
         found = as_lines(find_all(data), 10)

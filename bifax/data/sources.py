@@ -105,7 +105,7 @@ def stack_tables(studies: Any, covariates: Any, variables: Any) -> tuple[pd.Data
 
 
 def with_role_columns(frame: pd.DataFrame, study: str, given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Add a column for each role that has an entry for each row, by study. Returns the table, and the column of each role."""
+    """Add a column for each role that was given by study. Returns the table, and the column of each role."""
     sizes, roles = frame[study].value_counts(sort=False), {}
     for role, numbers in given.items():
         if numbers is None:

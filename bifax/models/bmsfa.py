@@ -55,8 +55,8 @@ class BMSFA(Model):
         """A study's own factors lie between those that could pass the test and all that are not plainly common.
 
         It gets the average of the two: with too few they would count as shared, and each idle column is a ridge for the
-        chains to cross. It gets one column to spare, but none at all if no factor could pass. The shared block gets room
-        for the pooled rows' other factors, with the spare that the error of a count suggests.
+        chains to cross. It gets one column to spare, but none at all if no factor could pass. The shared block gets
+        room for the pooled rows' other factors, with the spare that the error of a count suggests.
         """
         spectrum, model = data.spectrum, self
         unshared = spectrum.counts - min(spectrum.common, self.shared_size)

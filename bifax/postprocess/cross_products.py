@@ -136,7 +136,7 @@ def factor_variances(
         moments = ((stored["products"].values[s] @ coefficients) * coefficients).sum(1)
         estimates[s] = inverse @ (moments.sum(0) + ridge * expected[s])
         residuals = (moments - np.outer(totals / totals.sum(), moments.sum(0))) @ inverse.T
-        groups = max(np.count_nonzero(totals), 2)
+        groups = max(int(np.count_nonzero(totals)), 2)
         unmeasured = np.abs(np.diag(inverse) * ridge)
         errors[s] = np.sqrt((residuals**2).sum(0) * groups / (groups - 1) + unmeasured**2)
         if clusters[s] < CHANCE_TIES:  # too few to show their own error, so take that of a normal's variance

@@ -120,16 +120,18 @@ def evidence(idata: InferenceData) -> pd.DataFrame:
     """The grounds for each factor: those of `sharing`, and then the candidates that were not kept.
 
     A candidate stands above the noise, but the studies could not be shown to differ along it. `attrs["test"]` says in
-    words how the test was made, and `attrs["caution"]` names any difference that a floor could have made. A cell that does not apply is missing.
+    words how the test was made, and `attrs["caution"]` names any difference that a floor could have made. A cell that
+    does not apply is missing.
 
     Returns:
-        A table indexed by factor. `studies` have it, as in `sharing`, and it is `kept` if tables and plots show it. `p_value` is the
-        chance of so large a difference among studies that do not differ, allowing for the search over studies and
-        directions. It is never under 0.005 at the default level. `novelty` is the share of the factor's standardised
-        loadings outside the span of the shared factors: near 0, it is a shared pattern that is stronger here. `r_hat`
-        is the worst of its three largest loadings'. It is `stable` if each chain by itself finds the same loadings,
-        with a congruence of 0.95 or more. A stable factor with an R-hat above 1.05 has rough intervals. A
-        shared factor has a `p_value` if it is shown to be absent or stronger somewhere, and always in GradedFA. A variational fit has no `r_hat`.
+        A table indexed by factor. `studies` have it, as in `sharing`, and it is `kept` if tables and plots show it.
+        `p_value` is the chance of so large a difference among studies that do not differ, allowing for the search over
+        studies and directions. It is never under 0.005 at the default level. A shared factor has one if it is shown to
+        be absent or stronger somewhere, and in GradedFA always. `novelty` is the share of the factor's standardised
+        loadings outside the span of the shared factors: near 0, it is a mixture of shared patterns that is stronger
+        here. `r_hat` is the worst of its three largest loadings'. It is `stable` if each chain by itself finds the same
+        loadings, with a congruence of 0.95 or more. A stable factor with an R-hat above 1.05 has rough intervals. A
+        variational fit has no `r_hat`.
     """
     fit = Fit(idata)
     table = evidence_table(fit, agreements(fit) if len(fit.noise) > 1 else None)

@@ -1,4 +1,4 @@
-"""How well the kept factors reproduce each study's correlations, and how much lies in the factors that were not kept."""
+"""How well the kept factors reproduce each study's correlations, and how much lies in the other factors."""
 
 import numpy as np
 import pandas as pd

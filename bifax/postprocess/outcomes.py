@@ -26,6 +26,13 @@ class Outcome(NamedTuple):
     events: Float[np.ndarray, " used"] | None
     design: Float[np.ndarray, "used covariate"]
 
+    def take(self, some: Bool[np.ndarray, " used"]) -> "Outcome":
+        """Those of some of the rows that are used."""
+        used = self.used.copy()
+        used[self.used] = some
+        events = None if self.events is None else self.events[some]
+        return Outcome(self.kind, used, self.values[some], events, self.design[some])
+
 
 def _by_row(given: Any, what: str, data: Studies, table: Any) -> pd.DataFrame:
     """Columns of `table` by name, a dict by study, rows with names, or rows in the order of the data."""

@@ -4,20 +4,22 @@ A score is only an estimate, and a regression on unbiased or on drawn scores is 
 posterior means is not, if those are given all that the regression adjusts for.
 """
 
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy import linalg, special
 
-from bifax._imports import require
-from bifax.errors import BifaxWarning, InputError, listing, warn
+from bifax.data.clusters import cluster_codes
+from bifax.data.records import effective_weights
+from bifax.errors import BifaxWarning, DataWarning, InputError, listing, plural, warn
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.outcome_fits import Design, fit_outcome
 from bifax.postprocess.outcomes import Kind, Outcome, outcome_of
-from bifax.postprocess.rows import match_rows
+from bifax.postprocess.rows import Rows, match_rows
 from bifax.postprocess.score_draws import Measurement, measurements
 from bifax.postprocess.summaries import tails
 
@@ -70,35 +72,72 @@ def _calibrated(
     return scores, np.asarray(doubt)
 
 
-def _fitted(
-    outcome: Outcome,
-    columns: Float[np.ndarray, "used column"],
-    labels: np.ndarray,
-    weights: np.ndarray | None,
-    start: Float[np.ndarray, " column"] | None,
-) -> tuple[Float[np.ndarray, " column"], Float[np.ndarray, " column"]]:
-    """The coefficients and their variances. Each study has its own intercept, or its own baseline hazard."""
-    sm = require("statsmodels.api", "regress")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        if outcome.kind == "survival":
-            tied = pd.Index(outcome.values[outcome.events == 1]).has_duplicates  # otherwise the faster one is exact
-            model = sm.PHReg(
-                outcome.values, columns, outcome.events, strata=labels, ties="efron" if tied else "breslow"
-            )
-            result = model.fit(start_params=start, tol=1e-3)
-        else:
-            design = np.hstack([columns, labels[:, None] == np.unique(labels)])
-            family = sm.families.Binomial() if outcome.kind == "binary" else sm.families.Gaussian()
-            result = sm.GLM(outcome.values, design, family, var_weights=weights).fit(cov_type="HC1")
-        found = result.params[: columns.shape[1]], np.diag(result.cov_params())[: columns.shape[1]]
-    if not np.isfinite(found).all() or any(
-        name in one.category.__name__ for one in caught for name in ("Separation", "Convergence")
-    ):
+def _cases(outcome: Outcome) -> Bool[np.ndarray, " row"] | None:
+    """The events, or the rows with the rarer of two values. Those hold nearly all that the outcome can show."""
+    if outcome.events is not None:
+        return outcome.events == 1
+    values, counts = np.unique(outcome.values, return_counts=True)
+    return outcome.values == values[counts.argmin()] if len(values) == 2 else None
+
+
+def _usable(rows: Rows, outcome: Outcome) -> tuple[Rows, Outcome]:
+    """Leave out the rows that say nothing about an effect, and say which."""
+    rows = rows.take(outcome.used)
+    usable = ~rows.empty
+    if rows.empty.any():
+        warn(f"{rows.empty.sum():,} of the rows have no value of any variable, and were left out.", DataWarning)
+    if rows.data.weights is not None:
+        usable &= rows.data.weights > 0
+    if outcome.kind != "continuous":
+        labels, studies = rows.data.labels, len(rows.data.names)
+        happened = outcome.values if outcome.events is None else outcome.events
+        cases, sizes = (np.bincount(labels, usable * values, studies) for values in (happened, 1))
+        silent = (sizes > 0) & ((cases == 0) | ((cases == sizes) & (outcome.kind == "binary")))
+        if silent.any():
+            names = plural("study", np.array(rows.data.names)[silent])
+            warn(f"The outcome is the same throughout {names}, so those rows were left out.", DataWarning)
+        usable &= ~silent[labels]
+    if not usable.any():
+        raise InputError("No row is left that has an outcome that varies in its study, a value and a weight.")
+    return rows.take(usable), outcome.take(usable)
+
+
+def _estimable(fit: Fit, rows: Rows, counts: Callable[[np.ndarray], float], covariates: int, noun: str) -> pd.Series:
+    """For each factor that can have an effect, how many independent cases or rows its studies have."""
+    has = np.tile(np.isin(fit.factors(), fit.names()), (len(rows.data.names), 1))
+    for label, name in enumerate(rows.data.names):
+        if name in fit.studies:
+            has[label] = fit.fitted_in()[fit.study(name)]
+    if not has.any():
+        raise InputError("These rows have no kept factor, so there is no effect to estimate.")
+    found = pd.Series([counts(studies[rows.data.labels]) for studies in has.T], fit.factors())
+    total, columns = counts(np.ones(len(rows.values), bool)), has.any(0).sum() + covariates
+    if total <= columns + 1:
         raise InputError(
-            "The regression has no finite estimate. The factors or a covariate may predict the outcome perfectly."
+            f"The outcome has only {total:.3g} independent {noun}, which are too few for the {columns} effects of the "
+            f"factors and the covariates. It needs more than {columns + 1}."
         )
-    return found
+    # A factor of a few studies shares their cases with the other factors that only those have.
+    nested = np.asarray((has[:, :, None] >= has[:, None]).all(0)) & has.any(0)
+    enough = found > 1 + nested.sum(1)
+    if not enough.all():
+        warn(
+            f"The studies with {listing(found.index[~enough])} have too few {noun} with an outcome, so the table "
+            "leaves such factors out.",
+            BifaxWarning,
+        )
+    if not enough.any():
+        raise InputError(f"No factor's studies have enough {noun} to estimate its effect.")
+    return found[enough]
+
+
+def _unflattened(
+    effects: Float[np.ndarray, " factor"], doubt: Float[np.ndarray, "factor factor"]
+) -> tuple[Float[np.ndarray, " factor"], Float[np.ndarray, " factor"]]:
+    """Undo the way in which uncertain scores flatten the logistic curve. Also returns each effect's derivative."""
+    flatter = max(1 - effects @ doubt @ effects / LOGISTIC_VARIANCE, LEAST_SHARE)
+    slopes = flatter**-0.5 + flatter**-1.5 * effects * (doubt @ effects) / LOGISTIC_VARIANCE
+    return effects / flatter**0.5, np.maximum(slopes, flatter**-0.5)
 
 
 def regress(
@@ -113,12 +152,13 @@ def regress(
 ) -> pd.DataFrame:
     """The effect of each kept factor on an outcome, given the other factors, the study and the covariates.
 
-    The effects allow for the error in each row's scores, and the intervals also for the doubt about the loadings. It
-    needs the `regress` extra.
+    The effects allow for the error in each row's scores, and the intervals also for the doubt about the loadings. An
+    outcome with too few cases for its effects is refused. It needs the `regress` extra.
 
     Args:
         idata: A fit.
-        data: Rows of the fit's studies, in any form that `scores` takes. Any survey weights are used.
+        data: Rows, in any form that `scores` takes. Their survey weights and clusters are used. A table has those in
+            the columns in which the fit had them.
         outcome: A Series that is matched by row name, an array in the order of the rows, a dict of either by study,
             or the name of a column of `data`. For survival it is the time of follow-up.
         covariates: Further columns to adjust for, in the same forms. The fit's own covariates are always included.
@@ -130,49 +170,40 @@ def regress(
         The `estimate`, `lower` and `upper` for one standard deviation of each factor. `attrs["scale"]` says whether
         that is a change in the outcome, a log odds ratio or a log hazard ratio, and `attrs["rows"]` how many were used.
     """
-    fit, quantile = Fit(idata), special.ndtri(tails(level)[1])
-    rows = match_rows(fit, data)
-    found = outcome_of(rows.data, data, outcome, event, covariates, kind)
-    rows = rows._replace(
-        data=rows.data.take(found.used), values=rows.values[found.used], design=rows.design[found.used]
-    )
-    labels, weights, factors = rows.data.labels, rows.data.weights, pd.Index(fit.factors(), name="factor")
-    if weights is not None and found.kind == "survival":
-        raise InputError("A survival outcome cannot take survey weights. Give the rows without them.")
-    present = {name for study in rows.data.names for name in fit.names() + fit.names(fit.study(study))}
-    if not present:
-        raise InputError("These rows have no kept factor, so there is no effect to estimate.")
-    if absent := factors.difference(list(present)).tolist():
-        warn(f"No row with an outcome has {listing(absent)}, so the table leaves such factors out.", BifaxWarning)
+    fit, probability = Fit(idata), tails(level)[1]
+    rows = match_rows(fit, data, design=True)
+    rows, found = _usable(rows, outcome_of(rows.data, data, outcome, event, covariates, kind))
+    labels, cases = rows.data.labels, _cases(found)
+    design = Design(labels, effective_weights(rows.data), cluster_codes(rows.data.cluster, labels))
+    adjusted = _whitened(np.hstack([rows.design, found.design]), labels)
+    informative, noun = (np.ones(len(labels), bool), "rows") if cases is None else (cases, "cases")
+    counts = _estimable(fit, rows, lambda some: design.worth(some & informative), adjusted.shape[1], noun)
+    if len(labels) <= adjusted.shape[1] + len(counts) + len(rows.data.names):
+        raise InputError(f"{len(labels)} rows are too few for {len(counts)} factors, the studies and the covariates.")
     if len(fit.noise) == 1:
         warn("This fit is a point estimate, so the intervals leave out the doubt about its loadings.", BifaxWarning)
 
-    adjusted, chosen = _whitened(np.hstack([rows.design, found.design]), labels), factors.isin(list(present))
-    if len(labels) <= adjusted.shape[1] + len(present) + len(rows.data.names):
-        raise InputError(f"{len(labels)} rows are too few for {len(present)} factors, the studies and the covariates.")
     known = _whitened(rows.design, labels)  # the fit has taken these out of the rows already
     others = adjusted @ linalg.null_space(known.T @ adjusted / len(labels), 1e-6) if known.size else adjusted
-    estimates, variances, start = [], [], None
+    chosen, draws = np.isin(fit.factors(), counts.index), []
     for studies in measurements(fit, rows, DRAWS):
         scores, doubt = _calibrated(studies, others, fit.shared.shape[2])
-        start, spread = _fitted(found, np.hstack([scores[:, chosen], adjusted]), labels, weights, start)
-        effects, spread = start[: chosen.sum()], spread[: chosen.sum()]
-        if found.kind == "binary":  # what the scores leave open flattens the logistic curve, by a known amount
-            flatter = max(1 - effects @ doubt[np.ix_(chosen, chosen)] @ effects / LOGISTIC_VARIANCE, LEAST_SHARE)
-            slopes = (
-                flatter**-0.5 + flatter**-1.5 * effects * (doubt[np.ix_(chosen, chosen)] @ effects) / LOGISTIC_VARIANCE
-            )
-            effects, spread = effects / flatter**0.5, spread * slopes**2
-        estimates.append(effects)
-        variances.append(spread)
+        effects, robust, modelled = fit_outcome(found, np.hstack([scores[:, chosen], adjusted]), design, len(counts))
+        slopes = np.ones(len(effects))
+        if found.kind == "binary":
+            effects, slopes = _unflattened(effects, doubt[np.ix_(chosen, chosen)])
+        draws.append([effects, robust * slopes**2, modelled * slopes**2])
+
     # Rubin's rules: the variance within the draws, and that between them.
-    estimate, error = (
-        np.mean(estimates, 0),
-        np.sqrt(np.mean(variances, 0) + np.var(estimates, 0) * (1 + 2 / len(estimates))),
-    )
-    table = pd.DataFrame(
-        {"estimate": estimate, "lower": estimate - quantile * error, "upper": estimate + quantile * error},
-        factors[chosen],
-    )
+    estimate, robust, modelled = np.mean(draws, 0)
+    between = np.var(draws, 0)[0] * (1 + 2 / len(draws))
+    dof = counts.to_numpy() - 1
+    if cases is None:
+        margin = special.stdtrit(dof, probability) * np.sqrt(robust + between)
+    else:  # a sandwich is the spread of the cases about their own mean, and a few cases can agree by chance
+        margin = special.stdtrit(dof, probability) * np.sqrt(robust * (dof + 1) / dof + between)
+        margin = np.maximum(margin, special.ndtri(probability) * np.sqrt(modelled + between))
+    columns = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
+    table = pd.DataFrame(columns, pd.Index(counts.index, name="factor"))
     table.attrs = {"scale": SCALES[found.kind], "rows": len(labels)}
     return table

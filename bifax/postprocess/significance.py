@@ -38,7 +38,7 @@ class DifferenceTest:
         self.differences = differences
         units = differences["gains"].values if "gains" in differences else 1.0
         self.excess_noise = against_the_rest(noise / units**2, differences["dof"].values)
-        self.sides = {s: int(not members[s]) for s in np.flatnonzero(members | both_sides)}
+        self.sides = {s: int(not members[s]) for s in np.flatnonzero(members | both_sides).tolist()}
 
     def _of_noise(self, variances: Float[np.ndarray, " variable"]) -> Float[np.ndarray, "axis axis"]:
         return (self.projection.T * variances) @ self.projection

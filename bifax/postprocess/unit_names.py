@@ -6,7 +6,7 @@ from bifax.errors import listing
 from bifax.postprocess.fit_arrays import Fit
 
 OWN_UNITS = "the variable's own units"
-AVERAGE_UNITS = "the variable's units in the study, or in the average study for what all share"
+AVERAGE_UNITS = "the variable's own units (those of the average study, where studies share the figure)"
 #: The likelihoods whose latent values are not in the units of their records.
 LATENT_UNITS = {
     "ordinal": "latent standard deviations",

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import bifax
@@ -10,23 +11,27 @@ from bifax.data.storage import atomic
 from bifax.data.studies import Studies
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.misfit import misfit
 from bifax.postprocess.summaries import Interval, all_loadings
+from bifax.postprocess.unit_names import unit_of_each, units_in_words
 
-DATA_UNITS = "the variable's own units for one standard deviation of the factor"
-STANDARD_UNITS = "standard deviations of the variable for one of the factor"
-#: What each file holds. Those from effects.csv on are written only where they apply.
+PER_FACTOR, PER_COVARIATE = "for one standard deviation of the factor", "for one of the covariate"
+#: What each file holds, where {units} are those of the loadings. Some are written only where they apply.
 CONTENTS = {
     "report.html": "The finding, its grounds and the plots. Start here. Its loadings are standardised.",
-    "fit.nc": "All draws, in the data's units. bifax.load opens it.",
-    "loadings.csv": f"The shared factors' loadings, in {DATA_UNITS}. So they differ from the report's.",
-    "loadings_standardized.csv": f"All factors' loadings as the report has them, in {STANDARD_UNITS}.",
-    "specific_loadings.csv": f"The loadings of each study's other factors, in {DATA_UNITS}.",
+    "fit.nc": "All draws, in {units}. bifax.load opens it.",
+    "replication.csv": "Each factor's strength in each study with its 90% interval, and present, absent or unclear.",
+    "misfit.csv": "For each study: the root mean square error of the kept factors' correlations, the share of "
+    "correlations outside their 95% intervals, and the share of variance in factors that were not kept.",
+    "loadings.csv": f"The shared factors' loadings {PER_FACTOR}, in {{units}}.",
+    "loadings_standardized.csv": f"All factors' loadings as the report has them, {PER_FACTOR}, in {{standard_units}}.",
+    "specific_loadings.csv": f"The loadings of each study's other factors {PER_FACTOR}, in {{units}}.",
     "loadings_intervals.csv": "All loadings with their 95% intervals, in both units.",
     "sharing.csv": "Which studies have each factor. It has no units.",
     "evidence.csv": "Each factor's p-value, novelty, R-hat and stability. They have no units.",
-    "scores.csv": "Each row's score on each factor, in standard deviations of the factor.",
+    "scores.csv": "Each row's score on each factor, in standard deviations of the factor. An empty row has none.",
     "scores_intervals.csv": "The same scores with their 95% intervals.",
-    "effects.csv": "The covariates' effects with 95% intervals, in the variable's own units for one of the covariate.",
+    "effects.csv": f"The covariates' effects {PER_COVARIATE} with 95% intervals, in {{units}}.",
     "thresholds.csv": "The thresholds between answers with 95% intervals, in latent standard deviations.",
     "row_weights.csv": "Each row's weight under Student's t. It has no units, and is near 1 for a usual row.",
     "strengths.csv": "Each factor's strength with 95% intervals, as a multiple of that in the average study.",
@@ -34,26 +39,30 @@ CONTENTS = {
 INDEX = "README.txt"
 
 
-def _long(name: str, table: pd.DataFrame, ends: Interval | None, units: str) -> pd.DataFrame:
+def _long(name: str, table: pd.DataFrame, ends: Interval | None, units: str | np.ndarray) -> pd.DataFrame:
     """A row for each cell, with its interval and its units."""
     columns = {name: table} | (ends._asdict() if ends else {})
     labels = pd.DataFrame({table.columns.name: list(table.columns) * len(table)}, table.index.repeat(table.shape[1]))
     return labels.assign(**{key: one.to_numpy().ravel() for key, one in columns.items()}, units=units)
 
 
+def _by_variable(name: str, table: pd.DataFrame, ends: Interval | None, units: list[str], per: str) -> pd.DataFrame:
+    return _long(name, table, ends, np.repeat([f"{unit} {per}" for unit in units], table.shape[1]))
+
+
 def _loadings(idata: InferenceData, study: str | None, standardize: bool, intervals: bool) -> pd.DataFrame:
     ends = bifax.loadings_interval(idata, study, standardize=standardize) if intervals else None
-    table = _long(
-        "loading",
-        bifax.loadings(idata, study, standardize=standardize),
-        ends,
-        STANDARD_UNITS if standardize else DATA_UNITS,
-    )
+    loadings = bifax.loadings(idata, study, standardize=standardize)
+    table = _by_variable("loading", loadings, ends, unit_of_each(Fit(idata), standardize), PER_FACTOR)
     return table.reset_index().set_axis(pd.Index([study or "all"] * len(table), name="study"))
 
 
 def _tables(idata: InferenceData, data: Studies) -> Iterator[tuple[str, pd.DataFrame]]:
     fit, grounds, scores = Fit(idata), bifax.evidence(idata), bifax.scores(idata, data)
+    if fit.claims is not None:
+        yield "replication.csv", bifax.replication(idata)
+    if (left := misfit(idata)) is not None:
+        yield "misfit.csv", left
     yield "loadings.csv", bifax.loadings(idata)
     yield "loadings_standardized.csv", all_loadings(fit)
     yield "specific_loadings.csv", pd.concat([_loadings(idata, study, False, False) for study in fit.studies])
@@ -71,12 +80,8 @@ def _tables(idata: InferenceData, data: Studies) -> Iterator[tuple[str, pd.DataF
     yield "scores.csv", scores.assign(units=units)
     yield "scores_intervals.csv", _long("score", scores, bifax.scores_interval(idata, data), units)
     if not (effects := bifax.effects(idata)).empty:
-        yield (
-            "effects.csv",
-            _long(
-                "effect", effects, bifax.effects_interval(idata), "the variable's own units for one of the covariate"
-            ),
-        )
+        ends = bifax.effects_interval(idata)
+        yield "effects.csv", _by_variable("effect", effects, ends, unit_of_each(fit), PER_COVARIATE)
     if "thresholds" in fit.posterior:
         yield "thresholds.csv", bifax.thresholds(idata).reset_index(1).assign(units="latent standard deviations")
     if fit.df():
@@ -101,6 +106,7 @@ def write_outputs(idata: InferenceData, data: Studies, folder: Path, figures: bo
         bifax.write_csv(table, folder / name)
         written.append(name)
     bifax.write_report(idata, folder / "report.html", data, figures=folder / "figures" if figures else None)
+    units = {"units": units_in_words(Fit(idata)), "standard_units": units_in_words(Fit(idata), standardize=True)}
     with atomic(folder / INDEX) as temporary:
-        temporary.write_text("".join(f"{name}\n    {CONTENTS[name]}\n" for name in written), "utf-8")
+        temporary.write_text("".join(f"{name}\n    {CONTENTS[name].format(**units)}\n" for name in written), "utf-8")
     return [*written, INDEX]

@@ -156,8 +156,8 @@ def finish(job: Job, now: Round, result: Result) -> dict[str, xr.Dataset]:
     groups = assemble(result, job.data, screen(job.studies).data, facts, job.methods is not ONLY_NUTS)
     if (differences := job.differences(now.model)) is not None:
         groups["differences"] = differences
-    floored = [finding.variable for finding in job.findings if finding.kind == TIES]
-    groups["constant_data"]["floored"] = "variable", np.isin(job.data.variables, floored)
+    floored = {finding.variable for finding in job.findings if finding.kind == TIES}
+    groups["constant_data"]["floored"] = "variable", [name in floored for name in job.data.variables]
     align_in_place(groups)
     groups["correlations"] = observed_correlations(job.sample)
     if (fit := Fit(groups)).shares_factors:

@@ -35,6 +35,11 @@ def _factor(factor: str | int, names: pd.Index) -> str:
     raise InputError(f"There is no kept factor {factor!r}. Factors: {listing(names, 8)}.")
 
 
+def _fitted_in(fit: Fit) -> pd.DataFrame:
+    """The studies that have loadings and scores for each factor."""
+    return pd.DataFrame(fit.fitted_in(), fit.studies, fit.factors())
+
+
 def top_variables(
     idata: InferenceData, factor: str | int = 0, *, count: int = 15, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
@@ -43,7 +48,7 @@ def top_variables(
     if table.empty:
         return notice(ax, "No factor is kept")
     name = _factor(factor, table.columns)
-    study = None if name in fit.names() else table[name].idxmax()
+    study = None if name in fit.names() else _fitted_in(fit)[name].idxmax()
     values = summaries.loadings(idata, study, standardize=True)[name]
     top = values.abs().nlargest(check_count("count", count)).index
     ax, label = _rows(ax, top), "standardised loading"
@@ -67,7 +72,7 @@ def variance_explained(
     check_choice("by", by, ("study", "variable", "factor"))
     table = summaries.kept_variance(idata) if by == "study" else summaries.variance_explained(idata, by)
     if by == "factor":
-        has = summaries.sharing(idata)
+        has = _fitted_in(Fit(idata))
         if has.empty:
             return notice(ax, "No factor is kept")
         table = table[has.columns].where(has).mean().to_frame("share")
@@ -120,7 +125,8 @@ def strengths(
 
 def scores(idata: InferenceData, data: Any, factor: str | int = 0, *, ax: Axes | None = None) -> Axes:
     """The scores of one factor in each study that has it, with their median and quartiles."""
-    fit, has = Fit(idata), summaries.sharing(idata)
+    fit = Fit(idata)
+    has = _fitted_in(fit)
     if has.empty:
         return notice(ax, "No factor is kept")
     name, data = _factor(factor, has.columns), prediction.match_rows(fit, data).data
@@ -128,7 +134,9 @@ def scores(idata: InferenceData, data: Any, factor: str | int = 0, *, ax: Axes |
     studies = [study for study in data.names if has[name].get(study, name in fit.names())]
     ax = _rows(ax, studies)
     for row, study in enumerate(studies):
-        own = values[data.labels == data.names.index(study)]
+        own = values[(data.labels == data.names.index(study)) & ~np.isnan(values)]
+        if not len(own):
+            continue
         shown, (low, middle, high) = rng.permutation(own)[:500], np.quantile(own, [0.25, 0.5, 0.75])
         ax.scatter(
             shown, row + rng.uniform(-0.3, 0.3, len(shown)), 5, COLOURS[4], alpha=0.6, linewidths=0, rasterized=True

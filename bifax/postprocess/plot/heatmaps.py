@@ -6,11 +6,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
 
+from bifax.postprocess import replication as replications
 from bifax.postprocess import summaries
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.fit_arrays import Fit, StudyName
-from bifax.postprocess.plot.canvas import COLOURS, DIVERGING, LINE, canvas, label_axis, notice, plain, room
+from bifax.postprocess.plot.canvas import COLOURS, DIVERGING, FONT, GREY, LINE, canvas, label_axis, notice, plain, room
+
+STATUS_COLOURS = {"present": COLOURS[0], "unclear": "#DDDDDD", "absent": COLOURS[1]}
+#: The most studies and factors whose cells have room for a number.
+MOST_NUMBERED = 60, 24
 
 
 def heatmap(
@@ -87,6 +93,12 @@ def all_loadings(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _rule_cells(ax: Axes, shape: tuple[int, ...]) -> None:
+    rows, columns = shape
+    ax.hlines(np.arange(rows - 1) + 0.5, -0.5, columns - 0.5, "white", linewidth=0.8)
+    ax.vlines(np.arange(columns - 1) + 0.5, -0.5, rows - 0.5, "white", linewidth=0.8)
+
+
 def sharing(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     """Which studies have which factors."""
     table = summaries.sharing(idata)
@@ -95,8 +107,29 @@ def sharing(idata: InferenceData, *, ax: Axes | None = None) -> Axes:
     ax = heatmap(
         table, ax, "Factors of each study", None, 0.22, cmap=ListedColormap(["#F4F4F4", COLOURS[0]]), vmin=0, vmax=1
     )
-    ax.hlines(np.arange(len(table) - 1) + 0.5, -0.5, table.shape[1] - 0.5, "white", linewidth=0.8)
-    ax.vlines(np.arange(table.shape[1] - 1) + 0.5, -0.5, len(table) - 0.5, "white", linewidth=0.8)
+    _rule_cells(ax, table.shape)
+    return ax
+
+
+def replication(idata: InferenceData, new: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The table of `bifax.replication`: each cell has the colour of its status, and shows its strength if that fits."""
+    table = replications.replication(idata, new)
+    if table.empty:
+        return notice(ax, "No factor is kept")
+    factors, studies = (table.index.unique(level) for level in ("factor", "study"))
+    codes, strengths = (
+        column.to_numpy(float).reshape(len(factors), -1).T
+        for column in (table["status"].map(list(STATUS_COLOURS).index), table["strength"])
+    )
+    colours = ListedColormap(list(STATUS_COLOURS.values()))
+    ax = heatmap(pd.DataFrame(codes, studies, factors), ax, "", None, 0.4, cmap=colours, vmin=0, vmax=2)
+    _rule_cells(ax, codes.shape)
+    if len(studies) <= MOST_NUMBERED[0] and len(factors) <= MOST_NUMBERED[1]:
+        for (row, column), strength in np.ndenumerate(strengths):
+            ink = "black" if codes[row, column] else "white"
+            ax.text(column, row, f"{strength:.1f}", ha="center", va="center", fontsize=FONT, color=ink)
+    keys = [Patch(facecolor=colour, edgecolor=GREY, label=status) for status, colour in STATUS_COLOURS.items()]
+    ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=FONT)
     return ax
 
 
@@ -111,7 +144,8 @@ def covariance(
     """A heatmap of `bifax.covariance`. Over 60 variables are grouped by their main factor."""
     fit, table = Fit(idata), summaries.covariance(idata, study, part)
     if standardize:
-        table = table / np.outer(fit.scales, fit.scales)
+        units = fit.scales if study is None else fit.scales * fit.gains[fit.study(study)]
+        table = table / np.outer(units, units)
     if len(table) > 60:
         block = fit.mean_loadings(None if fit.kept().any() or study is None else fit.study(study))
         order = by_factor(block / fit.scales[:, None])

@@ -17,10 +17,13 @@ from bifax.postprocess.container import InferenceData
 from bifax.postprocess.evidence import describe_test, evidence_table
 from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.likelihood_tables import row_weights, thresholds
+from bifax.postprocess.misfit import misfit
 from bifax.postprocess.plot import charts, heatmaps, networks
-from bifax.postprocess.report import wording
+from bifax.postprocess.replication import replication
+from bifax.postprocess.report import headline, wording
 from bifax.postprocess.rows import match_rows
 from bifax.postprocess.strength_tables import strengths, strengths_interval
+from bifax.postprocess.unit_names import units_in_words
 from bifax.postprocess.verdict import PARTS, QUANTILE, judge
 
 MOST_PICTURES, MOST_TABLE_ROWS = 12, 120
@@ -76,6 +79,14 @@ def _with_intervals(table: pd.DataFrame, ends: summaries.Interval, style: str = 
     return (text + " (" + lower + " to " + upper + ")").reindex(table.index)
 
 
+def _studies(fit: Fit, factor: str, names: tuple[str, ...]) -> str:
+    """The studies that have a factor. It is "all" only if none is in doubt."""
+    unclear = [name for name in headline.by_status(fit, factor)["unclear"] if name in names]
+    if len(names) == len(fit.studies) and not unclear:
+        return "all"
+    return ", ".join(name + " (unclear)" * (name in unclear) for name in names)
+
+
 class Report:
     """What the report says of a fit. `data` are its rows, or None."""
 
@@ -83,6 +94,7 @@ class Report:
         self.idata, self.fit, self.judgement = idata, Fit(idata), judge(idata)
         self.grounds = evidence_table(self.fit, agreements(self.fit) if len(self.fit.noise) > 1 else None)
         self.loadings = summaries.all_loadings(self.fit)
+        self.misfit = misfit(idata)
         self.studies = data if data is None or getattr(data, "summaries", None) else match_rows(self.fit, data).data
         self.rows = None if self.studies is None or self.studies.summaries else self.studies
 
@@ -94,7 +106,9 @@ class Report:
         margins = zip(self.fit.variables, self.fit.margins or (), strict=False)
         latent = {name for name, margin in margins if margin.kind != "gaussian"}
         try:
-            standing = unanswered(self.studies, latent, bool(self.fit.df()))
+            unitless = bool(self.fit.margins and not any(margin.has_units for margin in self.fit.margins))
+            rescaled = unitless or "gains" in self.fit.constants
+            standing = unanswered(self.studies, latent, bool(self.fit.df()), rescaled)
         except InputError as error:
             return [Finding("These rows could not be fitted by themselves", str(error), "")], []
         known = set(standing)
@@ -104,17 +118,36 @@ class Report:
         """The opening."""
         kinds = list(dict.fromkeys(one.kind for one in self.checks[0]))
         caution = "The data have features that this fit does not allow for. Data, below, has the details."
-        return wording.finding(self.fit, self.grounds, self.loadings) + [(caution, kinds)] * bool(kinds)
+        return headline.finding(self.fit, self.grounds, self.loadings, self.misfit) + [(caution, kinds)] * bool(kinds)
 
     def _picture(self, name: str, caption: str, plot: Callable[..., Axes], *arguments: object) -> Picture:
         return Picture(name, caption, partial(plot, self.idata, *arguments))
 
+    def _replication(self) -> list[Item]:
+        fit = self.fit
+        if fit.claims is None or len(fit.studies) < 2 or not fit.factors():
+            return []
+        table = replication(self.idata)
+        strength, lower, upper = (table[name].map("{:.2f}".format) for name in ("strength", "lower", "upper"))
+        cells = (table["status"] + ": " + strength + " (" + lower + " to " + upper + ")").to_numpy()
+        shown = pd.DataFrame(cells.reshape(-1, len(fit.studies)), pd.Index(fit.factors(), name="factor"), fit.studies)
+        return [
+            "A factor's strength in a study is its variance there, where 1 is its variance in the studies that have "
+            f"it. {wording.STATUS_RULE} Unclear means that the study's rows cannot tell.",
+            self._picture("replication", "Each factor's status and strength in each study.", heatmaps.replication),
+            _table(
+                "The same, with 90% intervals",
+                shown if len(fit.studies) <= len(shown) else shown.T.rename_axis("study"),
+            ),
+        ]
+
     def _factors(self) -> list[Item]:
         fit, has, shares = self.fit, summaries.sharing(self.idata), summaries.variance_explained(self.idata, "factor")
+        fitted = pd.DataFrame(fit.fitted_in(), has.index, has.columns)
         rows = {
             name: {
-                "studies": "all" if members.all() else ", ".join(members.index[members]),
-                "share of their variance": f"{shares[name][members].mean():.1%}",
+                "studies": _studies(fit, name, tuple(members.index[members])),
+                "share of their variance": f"{shares[name][members & fitted[name]].mean():.1%}",
                 "marked by": wording.marked_by(self.loadings[name]),
             }
             for name, members in has.items()
@@ -125,7 +158,7 @@ class Report:
             _table("The kept factors", pd.DataFrame.from_dict(rows, "index").rename_axis("factor")),
             self._picture("loadings", "The standardised loadings of all kept factors.", heatmaps.all_loadings),
         ]
-        if not has.all(axis=None):
+        if fit.claims is None and not has.all(axis=None):
             items.append(self._picture("sharing", "Which studies have each factor.", heatmaps.sharing))
         if fit.graded and not has.empty:
             table = _with_intervals(strengths(self.idata), strengths_interval(self.idata), "{:.2f}")
@@ -144,9 +177,9 @@ class Report:
         return [*[note] * (len(chosen) < self.loadings.shape[1]), *pictures]
 
     def _evidence(self) -> list[Item]:
-        table, everyone = self.grounds, len(self.fit.studies)
+        table = self.grounds
         shown = table.assign(
-            studies=["all" if len(names) == everyone else ", ".join(names) for names in table["studies"]],
+            studies=[_studies(self.fit, *pair) for pair in table["studies"].items()],
             novelty=table["novelty"].astype(object).map("{:.2f}".format, "ignore"),
             r_hat=table["r_hat"].where(table["kept"]).astype(object).map("{:.3f}".format, "ignore"),
             stable=table["stable"].astype(object).where(table["kept"]),
@@ -169,12 +202,14 @@ class Report:
             gaps = pd.Series(np.isnan(self.rows.values).mean(1)).groupby(np.array(self.rows.names)[self.rows.labels])
             table["values missing"], table["rows with a gap"] = gaps.mean(), gaps.agg(lambda share: (share > 0).mean())
         if "effective_sizes" in fit.constants:
-            table["effective rows, under the survey weights"] = fit.constant("effective_sizes").round().astype(int)
+            table["effective rows, under any weights and clusters"] = (
+                fit.constant("effective_sizes").round().astype(int)
+            )
         items: list[Item] = [_table("The studies", table, "{:.1%}")]
         if aside := fit.settings.get("set_aside", {}).get("variables"):
             items.append(f"{plural('Variable', aside, 'is', 20)} constant or an exact sum of others, and so set aside.")
         if any(self.checks):
-            texts = "this fit does not allow for", "the likelihood allows for"
+            texts = "this fit does not allow for", "the fit allows for"
             for found, text in zip(self.checks, texts, strict=True):
                 if found:
                     lines = [line.removeprefix("- ") for line in as_lines(found, 5)]
@@ -214,16 +249,28 @@ class Report:
             return []
         return [
             _table(
-                "Effects in the data's units, with 95% intervals",
+                f"Effects with 95% intervals, in {units_in_words(self.fit)}",
                 _with_intervals(table, summaries.effects_interval(self.idata)),
             )
         ]
 
     def _fit_to_rows(self) -> list[Item]:
+        items: list[Item] = []
+        if self.misfit is not None:
+            shown = {
+                "typical error of a correlation": self.misfit["residual"].map("{:.3f}".format),
+                "correlations outside their 95% intervals": self.misfit["outside"],
+                "variance in factors that were not kept": self.misfit["not_kept"],
+            }
+            items.append(_table("How well the kept factors reproduce each study", pd.DataFrame(shown), "{:.1%}"))
         if self.rows is None:
-            return []
-        caption = "Observed correlations against those of data simulated from the fit. About 5% should lie outside."
+            return items
+        caption = (
+            "Observed correlations against those of data simulated from all fitted factors, kept or not. About 5% "
+            "should lie outside, and more if rows are clustered."
+        )
         return [
+            *items,
             self._picture("predictive_check", caption, charts.predictive_check, self.rows),
             self._picture("scores", "Each row's score on the first factor.", charts.scores, self.rows),
         ]
@@ -263,6 +310,7 @@ class Report:
         fit, distances = self.fit, summaries.study_distances
         shares = "Each study's variance. The weak factors are those that were fitted but not kept."
         found: dict[str, Sequence[Item]] = {
+            "Which studies have each factor": self._replication(),
             "Factors": self._factors(),
             "Largest loadings": self._largest_loadings(),
             "Evidence": self._evidence(),

@@ -1,15 +1,17 @@
-"""A fit in plain words: what was found, and the methods as a paper would give them."""
+"""A fit in plain words: its factors, its settings, and the methods as a paper would give them."""
 
 import pandas as pd
 
 from bifax.errors import listing
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.presence import LEAST_PRESENT, MOST_ABSENT
 
 #: A standardised loading under this explains less than 4% of its variable, so it does not describe a factor.
 LEAST_LOADING = 0.2
-#: An own factor with less of itself than this outside the shared factors is mostly a shared pattern.
-LEAST_NOVELTY = 0.5
-MOST_TOLD = 8
+STATUS_RULE = (
+    f"A factor counts as present where the 90% interval of that strength lies above {LEAST_PRESENT:g}, and otherwise "
+    f"as absent where it lies below {MOST_ABSENT:.2f}."
+)
 REFERENCES = {
     "Bhattacharya and Dunson, 2011": (
         "Bhattacharya A, Dunson DB (2011). Sparse Bayesian infinite factor models. Biometrika 98, 291-306."
@@ -97,59 +99,6 @@ def marked_by(loadings: pd.Series, most: int = 6) -> str:
     return ", ".join(f"{variable} ({value:+.2f})" for variable, value in top.items())
 
 
-def _difference(name: str, row: pd.Series, loadings: pd.Series, everyone: int) -> str:
-    where = (
-        "differs in strength between the studies"
-        if len(row["studies"]) == everyone
-        else f"is only in {listing(row['studies'])}"
-    )
-    grounds = "" if pd.isna(row["p_value"]) else f" (p = {row['p_value']:.3g})"
-    familiar = not pd.isna(row["novelty"]) and row["novelty"] < LEAST_NOVELTY
-    return (
-        f"{name} {where}{grounds}. It is marked by {marked_by(loadings, 3)}."
-        + familiar * " It is mostly a shared pattern that varies more there."
-    )
-
-
-def _some(sentences: list[str]) -> list[str]:
-    return sentences[:MOST_TOLD] + [f"The table of factors has {len(sentences) - MOST_TOLD} more."] * (
-        len(sentences) > MOST_TOLD
-    )
-
-
-def finding(fit: Fit, grounds: pd.DataFrame, loadings: pd.DataFrame) -> list[tuple[str, list[str]]]:
-    """Paragraphs on what is shared, what is not, and what cannot be trusted. Each may have a list under it."""
-    kept, everyone, tested = grounds[grounds["kept"]], len(fit.studies), "differences" in fit.groups
-    shared = kept.loc[fit.names()]
-    varying = shared[(shared["p_value"].fillna(1) <= fit.settings.get("level", 0)).to_numpy(bool)]
-    others = pd.concat([kept.drop(shared.index), varying]) if len(varying) else kept.drop(shared.index)
-    opening = f"The {everyone} studies share" if everyone > 1 else "The one study has"
-    told = [f"{name} is marked by {marked_by(loadings[name], 3)}." for name in shared.index]
-    paragraphs = [(f"{opening} {counted(len(shared), 'pattern')}.", _some(told))]
-    told = [_difference(name, row, loadings[name], everyone) for name, row in others.iterrows()]
-    if told:
-        verb = "differ" if len(told) > 1 else "differs"
-        claim = (
-            f"{verb} between the studies" if tested else "belong to single studies in this model, with no test of that"
-        )
-        paragraphs.append((f"{counted(len(told), 'pattern')} {claim}.", _some(told)))
-    elif tested:
-        paragraphs.append(
-            ("No pattern was shown to differ between the studies. That does not prove that they are alike.", [])
-        )
-    elif everyone > 1:
-        paragraphs.append(("This model does not test whether a pattern belongs to only some of the studies.", []))
-    if dropped := len(grounds) - len(kept):
-        paragraphs.append(
-            (f"Chance could have made {counted(dropped, 'further candidate')}, so none of those is shown.", [])
-        )
-    if len(unstable := kept.index[~kept["stable"].fillna(True).to_numpy(bool)]):
-        paragraphs.append(
-            (f"Do not interpret {listing(unstable, 12)}: independent runs do not find the same loadings.", [])
-        )
-    return paragraphs
-
-
 def _inference(fit: Fit, worst_r_hat: float | None) -> str:
     settings, chains = fit.settings, fit.posterior.sizes["chain"]
     if fit.variational:
@@ -178,12 +127,26 @@ def methods(fit: Fit, test: str, worst_r_hat: float | None) -> tuple[str, list[s
         for kind, count in kinds.items()
     ]
     said += ["The rows were modelled by Student's t distribution."] * bool(fit.df())
-    said += ["Survey weights entered through a pseudo-likelihood."] * ("effective_sizes" in fit.constants)
+    if settings.get("scale") == "study":
+        said.append("Each study was standardised by its own standard deviations.")
+    roles = settings.get("role_columns", {})
+    if "weights" in roles:
+        said.append("Survey weights entered through a pseudo-likelihood.")
+    if "cluster" in roles and "effective_sizes" in fit.constants:
+        said.append(
+            f"Rows were clustered by {listing([roles['cluster']])}, so each study's log likelihood was divided by the "
+            "design effect of its covariances."
+        )
     if isinstance(prior := settings["model"].get("prior"), dict) and prior.get("name") == "MGPS":
         said.append("The loadings had a multiplicative gamma process prior (Bhattacharya and Dunson, 2011).")
     said.append(_inference(fit, worst_r_hat))
     rule = "more than 5% of its block's variance" if fit.rule == "variance" else "more than noise would"
     said += [f"A factor was kept if it explained {rule}.", *[test] * ("differences" in fit.groups)]
+    if fit.claims is not None and len(fit.studies) > 1:
+        said.append(
+            "Each factor's variance in each study was estimated by least squares from the covariances between "
+            f"different variables, relative to the studies that have it. {STATUS_RULE}"
+        )
     text = " ".join(said)
     return text, sorted(entry for cited, entry in REFERENCES.items() if cited in text)
 
