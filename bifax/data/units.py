@@ -29,10 +29,12 @@ class Units(NamedTuple):
 
     Attributes:
         gains: The ratios by which its signal and its noise are both larger. They are near 1 where the units agree.
+        noise_ratios: The ratios of its noise's standard deviations alone.
         differ: Whether those are far from 1, by more than chance would give.
     """
 
     gains: Float[np.ndarray, "study variable"]
+    noise_ratios: Float[np.ndarray, "study variable"]
     differ: Bool[np.ndarray, " study"]
 
     @property
@@ -113,12 +115,12 @@ def _judged(
     size, chance = (log_gains**2).sum(1) / counts, errors.sum(1) / counts
     beyond_chance = size > chance * chdtri(counts, FALSE_ALARM / len(counts)) / counts
     large = size - chance > np.log(LEAST_RATIO) ** 2
-    return Units(np.exp(log_gains), (slopes > 1 / 2) & beyond_chance & large)
+    return Units(np.exp(log_gains), np.exp(log_noise), (slopes > 1 / 2) & beyond_chance & large)
 
 
 def _compare(sample: Sample) -> Units:
     if len(sample.gains) < 2 or not sample.has_units.any():
-        return Units(np.ones(sample.gains.shape), np.zeros(len(sample.gains), bool))
+        return Units(np.ones(sample.gains.shape), np.ones(sample.gains.shape), np.zeros(len(sample.gains), bool))
     signal, errors = _signal_shares(sample, sample.rough.loadings / sample.rough.noise)
     known = ~np.isnan(errors)
     log_signal, log_noise = map(_against_the_others, np.where(known, _log_deviations(signal, sample.gains), np.nan))
@@ -145,6 +147,20 @@ def compare_units(sample: Sample) -> Units:
     if sample not in _known:
         _known[sample] = _compare(sample)
     return _known[sample]
+
+
+def remaining_units(sample: Sample) -> Float[np.ndarray, "study variable"]:
+    """How each study's units may still differ from the others' after `common_units`.
+
+    They may have differed too little to be worth a scale of each study's own. And standardising overshoots where a
+    study has a factor of its own, which adds to its variances. Its noise shows by how much.
+    """
+    units = compare_units(sample)
+    if not units.differ.any():
+        return units.gains
+    compared = units.noise_ratios != 1
+    overall = _against_the_others(np.where(compared, np.log(sample.gains), np.nan))
+    return units.noise_ratios / np.exp(np.nan_to_num(overall))
 
 
 def common_units(sample: Sample) -> Float[np.ndarray, "study variable"]:

@@ -36,22 +36,19 @@ def completed(
     units: Float[np.ndarray, "study variable"],
     blank: Bool[np.ndarray, " study"],
     rng: np.random.Generator,
-) -> Float[np.ndarray, "row variable"]:
-    """Centred latent rows with no gap, in these units. The `blank` studies count as having measured nothing.
+) -> tuple[Float[np.ndarray, "row variable"], Float[np.ndarray, "study variable"]]:
+    """Centred latent rows with no gap, in these units, and the noise with which they were drawn.
 
-    The model has shared loadings, and each study's own means and noise. So a floor hides more of a healthier study,
-    but what is drawn behind it is alike in all.
+    The `blank` studies count as having measured nothing. The model has shared loadings, and each study's own means and
+    noise. So a floor hides more of a healthier study, but what is drawn behind it is alike in all.
     """
     rows = np.nan_to_num(sample.values) / units[sample.labels].astype(np.float32)
     measured = (sample.slopes > 0) & ~blank[:, None]
     open_share = 1 - (~np.isnan(sample.values) * (sample.slopes * measured)[sample.labels]).mean()
-    if open_share <= 0:
-        return rows
-
     loadings, noise = sample.rough.loadings.T, np.tile(sample.rough.noise, (len(units), 1))
     identity, means = np.eye(loadings.shape[1]), np.zeros(units.shape)
     totals = np.bincount(sample.labels, sample.weights)
-    for _ in range(math.ceil(MOST_ROUNDS * math.sqrt(open_share))):
+    for _ in range(math.ceil(MOST_ROUNDS * math.sqrt(max(open_share, 0)))):
         grams, crosses, squares = [], [], []
         for s, members in enumerate(sample.members):
             weights, filters = sample.weights[members], loadings * (measured[s] / noise[s])[:, None]
@@ -70,7 +67,7 @@ def completed(
             crosses.append((latent.T * weights) @ scores)
             squares.append(weights @ latent**2)
         loadings, noise = _regression(np.array(grams), np.array(crosses), np.array(squares), measured, noise, totals)
-    return rows
+    return rows, noise
 
 
 def _regression(

@@ -20,7 +20,7 @@ from bifax.data.sample import Sample, sample_of
 from bifax.data.size_rules import MOST_FACTORS
 from bifax.data.spectrum import noise_edge, principal_axes
 from bifax.data.studies import Studies
-from bifax.data.units import common_units, compare_units
+from bifax.data.units import common_units, remaining_units
 from bifax.postprocess.completion import completed
 from bifax.postprocess.presence import without_correlations
 
@@ -143,7 +143,7 @@ def measure_differences(data: Studies, prepared: Prepared, level: float, axes: i
     sample, rng = sample_of(data, prepared), np.random.default_rng(0)
     labels, units, blank = sample.labels, common_units(sample), without_correlations(sample)
     dof = np.bincount(labels) - 1.0
-    rows = completed(sample, units, blank, rng)
+    rows, drawn_noise = completed(sample, units, blank, rng)
     # A weighted cross-product is that of rows times the roots of their weights. Centring took from each row, too.
     rows *= np.sqrt(sample.weights * (sample.units / (sample.units - 1).clip(1))[labels])[:, None]
     shrunk = rows * np.sqrt(_weights(rows, sample))[:, None]
@@ -154,13 +154,11 @@ def measure_differences(data: Studies, prepared: Prepared, level: float, axes: i
     weighted = _weighted(projected, weights)
 
     squares = sums_by(labels, rows**2 * weights[:, None].astype(rows.dtype))
+    drawn_noise *= (np.bincount(labels, weights) / (dof + 1))[:, None] if sample.recorded else 0
     variances = squares / np.bincount(labels, weights)[:, None]
-    # Units that differ too little to be worth a study's own scale must still make no claim.
-    slight = np.ones(units.shape) if compare_units(sample).differ.any() else compare_units(sample).gains
-    slight = (
-        slight ** (1 - (dof / dof.sum()))[:, None]
-    )  # each is against the others, so each study goes part of the way
-    rescaled = _weighted(rows / slight[labels].astype(rows.dtype) @ projection, weights)
+    # Each study's ratios are against the others, so each goes only part of the way.
+    remaining = remaining_units(sample) ** (1 - dof / dof.sum())[:, None]
+    rescaled = _weighted(rows / remaining[labels].astype(rows.dtype) @ projection, weights)
     square = ("study", "axis", "other_axis")
     deals = math.ceil(DEALS_BEYOND_CUT / min(level, 0.05)) - 1
     return xr.Dataset(
@@ -169,6 +167,7 @@ def measure_differences(data: Studies, prepared: Prepared, level: float, axes: i
             "contrast": (square, against_the_rest(_covariances(weighted, labels), dof)),
             "rescaled_contrast": (square, against_the_rest(_covariances(rescaled, labels), dof)),
             "excess_variance": (("study", "variable"), against_the_rest(variances, dof) * sample.scales**2),
+            "excess_drawn_noise": (("study", "variable"), against_the_rest(drawn_noise, dof) * sample.scales**2),
             "chance": (("deal", "study", "side"), _chance(weighted, sample, deals, rng)),
             "dof": (("study",), dof),
             "gains": (("study", "variable"), units),

@@ -34,7 +34,8 @@ def _shared_p_values(fit: Fit) -> dict[str, float]:
     p_values = dict(zip(fit.factors(), fit.claims["p_value"].values.tolist(), strict=True))
     for s, column in np.argwhere(fit.repeats >= 0):
         name = fit.column_names(None)[fit.repeats[s, column]]
-        p_values[name] = min(p_values[name], fit.constant("specific_p_value")[s, column])
+        if fit.claims["lower"].values[s, fit.factors().index(name)] > 1:  # the strengths must bear it out
+            p_values[name] = min(p_values[name], fit.constant("specific_p_value")[s, column])
     return {name: p_value for name, p_value in p_values.items() if p_value < 1}
 
 

@@ -7,15 +7,15 @@ from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from bifax.data.sample import Sample
-from bifax.postprocess.cross_products import ONE_SIDED, Variances, cross_products, factor_variances
+from bifax.postprocess.cross_products import ONE_SIDED, Variances
 
 #: A factor is present if its strength is shown to be above this. Loadings that are a little off leak less than that.
 LEAST_PRESENT = 0.1
 #: It is absent if it is not present, and its strength is shown to be under this. A loading of 0.5 is then under 0.3,
 #: the usual least that is read.
 MOST_ABSENT = 1 / 3
-#: The chance that a study with no correlations seems to have some.
-FALSE_ALARM = 0.01
+#: The chance that a whole study is wrongly taken to have correlations, or to have none.
+FALSE_ALARM = 1e-3
 
 
 class Presence(NamedTuple):
@@ -73,20 +73,24 @@ def presence(
     return found
 
 
+def _squared_correlations(sample: Sample, s: int) -> tuple[float, float]:
+    """A study's mean squared latent correlation, beyond the 1 / (N - 1) of chance, and its error if there is none."""
+    rows = sample.standardised(s)[:, sample.slopes[s] > 0]
+    rows /= np.linalg.norm(rows, axis=0) + 1e-300
+    (count, variables), slopes = rows.shape, sample.slopes[s]
+    gram = rows @ rows.T if count < variables else rows.T @ rows
+    pairs, chance = variables * (variables - 1), 1 / (count - 1)
+    complete = max(slopes.sum() ** 2 - (slopes**2).sum(), 1e-12)  # what correlations of 1 would give
+    return ((gram**2).sum() - variables - pairs * chance) / complete, 2 * np.sqrt(max(pairs, 1)) * chance / complete
+
+
 def without_correlations(sample: Sample) -> Bool[np.ndarray, " study"]:
-    """The studies that show none of the pooled rows' factors, and in which those together are absent.
+    """The studies in which correlations as a whole are absent, by the rule for one factor (Schott, 2005).
 
     Such a study lacks every factor, so it says nothing about whose they are. If most studies are like that, the others
     really have factors of their own, and none is named here.
     """
-    loadings, noise = sample.rough.loadings.T, sample.rough.noise
-    studies, factors = len(sample.gains), loadings.shape[1]
-    if not factors:
-        return np.zeros(studies, bool)
-    stored = cross_products(sample, sample.gains, loadings / noise[:, None], sample.weights)
-    found = factor_variances(stored, loadings, noise, np.ones((studies, factors), bool))
-    shown = found.estimates > -ndtri(FALSE_ALARM / factors) * found.errors
-    weights = found.information / found.information.sum(1, keepdims=True)
-    upper = (weights * (found.estimates + found.quantiles * found.errors)).sum(1)
-    blank = ~shown.any(1) & (upper < MOST_ABSENT * found.estimates.mean(0).clip(0) @ weights.mean(0))
-    return blank & (2 * blank.sum() <= studies)
+    squares, errors = np.array([_squared_correlations(sample, s) for s in range(len(sample.gains))]).T
+    typical = np.quantile(squares, 0.5, method="higher")
+    margins = -ndtri(FALSE_ALARM) * errors
+    return (squares - margins <= LEAST_PRESENT**2 * typical) & (squares + margins < MOST_ABSENT**2 * typical)

@@ -14,7 +14,7 @@ class DifferenceTest:
     """The test of factors that some studies have and the others lack.
 
     A direction supports them if a study that has them varies more along it than the rest do. Its excess must hold in
-    three ways: as it is, once the fitted difference in noise is taken out, and once any slight difference in units is.
+    three ways: as it is, once the fitted difference in noise is taken out, and once any remaining difference in units is.
     It is standardised by study, and compared with the largest such excess of any study and direction in each deal. So
     one level covers every factor of the fit.
 
@@ -51,7 +51,10 @@ class DifferenceTest:
             return [contrast, without_noise]
         # Noise in the other studies would hide an excess here. So variances that point the other way do not count.
         hidden = self._of_noise((-sign * self.differences["excess_variance"].values[s]).clip(0))
-        return [contrast + hidden, without_noise, sign * self.differences["rescaled_contrast"].values[s] + hidden]
+        # Coarse records hardly show a study's noise, so latent values were drawn with a rough estimate of it.
+        drawn = self._of_noise((sign * self.differences["excess_drawn_noise"].values[s]).clip(0))
+        rescaled = sign * self.differences["rescaled_contrast"].values[s]
+        return [contrast + hidden - drawn, without_noise, rescaled + hidden]
 
     @cached_property
     def forms(self) -> Float[np.ndarray, "study way axis axis"]:
