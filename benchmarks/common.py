@@ -92,8 +92,10 @@ def settings(idata: object) -> dict:
 
 
 def counts(idata: object) -> tuple[int, list[int]]:
-    shared = bifax.loadings(idata).shape[1]
-    return shared, (bifax.sharing(idata).sum(axis=1) - shared).tolist()
+    """The factors that all studies have, and each study's others."""
+    table = bifax.sharing(idata)
+    shared = int(table.all().sum())
+    return shared, (table.sum(axis=1) - shared).tolist()
 
 
 def peak_gigabytes() -> float:

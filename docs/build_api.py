@@ -16,7 +16,9 @@ def entry(name: str, thing: object) -> str:
 
 def build() -> str:
     methods = [
-        name for name in vars(bifax.Studies) if name.startswith("from_") or name in ("take", "select", "to_frame")
+        name
+        for name in vars(bifax.Studies)
+        if name.startswith("from_") or name in ("take", "select", "within", "between", "to_frame")
     ]
     names = set(bifax.__all__) - {"priors", "likelihoods", "plot"}
     sections = {

@@ -18,6 +18,8 @@ from bifax.data.studies import FOR_PROGRAM, Studies
 
 #: Whether variables are standardised: by all studies together, not at all, or by each study for itself.
 Scale: TypeAlias = bool | Literal["study"]
+#: The same, or by themselves only in the studies whose units differ.
+Scaling: TypeAlias = Scale | Literal["differing"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Prepared:
     studies: Studies | None = None
     #: The rows, if they must be fitted one by one. All else here is then of rough values, and serves only the start.
     records: Records | None = None
-    #: Each study's unit over the common one, if each was standardised by itself. All else is in the common unit.
+    #: Each study's unit over the common one, if any was standardised by itself. All else is in the common unit.
     gains: Float[np.ndarray, "study variable"] | None = None
 
     def as_given(self) -> Studies:

@@ -34,7 +34,7 @@ class Records:
         centres: Rough standardised means. The site `intercepts` is the departure from these.
         spread: The prior standard deviation of that departure, and of a covariate's effect.
         start: Rough standardised latent values, which are exact wherever the record is.
-        gains: Each study's unit over the common one. It is 1 unless each study is standardised by itself.
+        gains: Each study's unit over the common one. It is 1 unless some study is standardised by itself.
     """
 
     margins: tuple[Margin, ...]

@@ -149,20 +149,25 @@ def compare_units(sample: Sample) -> Units:
     return _known[sample]
 
 
+def common_units(sample: Sample) -> Float[np.ndarray, "study variable"]:
+    """What brings the studies to one unit. One that differs is standardised by itself, and the rest together."""
+    differ = compare_units(sample).differ
+    if not differ.any():
+        return np.ones(sample.gains.shape)
+    weights = (np.bincount(sample.labels) * ~differ)[:, None] * sample.slopes + 1e-12
+    together = np.sqrt(np.average(sample.gains**2, 0, weights))
+    return np.where(differ[:, None], sample.gains, together)
+
+
 def remaining_units(sample: Sample) -> Float[np.ndarray, "study variable"]:
     """How each study's units may still differ from the others' after `common_units`.
 
-    They may have differed too little to be worth a scale of each study's own. And standardising overshoots where a
+    They may have differed too little to be worth a scale of the study's own. And standardising overshoots where a
     study has a factor of its own, which adds to its variances. Its noise shows by how much.
     """
     units = compare_units(sample)
     if not units.differ.any():
         return units.gains
     compared = units.noise_ratios != 1
-    overall = _against_the_others(np.where(compared, np.log(sample.gains), np.nan))
-    return units.noise_ratios / np.exp(np.nan_to_num(overall))
-
-
-def common_units(sample: Sample) -> Float[np.ndarray, "study variable"]:
-    """What brings each study's values to one unit: its own standard deviations if any study differs, and else 1."""
-    return sample.gains if compare_units(sample).differ.any() else np.ones(sample.gains.shape)
+    removed = np.exp(np.nan_to_num(_against_the_others(np.where(compared, np.log(common_units(sample)), np.nan))))
+    return units.noise_ratios / removed

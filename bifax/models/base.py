@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Int
 
-from bifax.data.prepare import Prepared, Scale
+from bifax.data.prepare import Prepared, Scaling
 from bifax.data.studies import Studies
 from bifax.errors import BifaxWarning, InputError, listing, warn
 from bifax.models.description import Described
@@ -41,7 +41,7 @@ class Model(Described):
         prepared = prepare_for_program(data, self.likelihood, regress=not self.fits_means)
         self.resolve(prepared).program(fresh(prepared), observed)
 
-    def seeing(self, data: Studies, scale: Scale = True) -> Seen:
+    def seeing(self, data: Studies, scale: Scaling = True) -> Seen:
         """Prepare the studies for this model."""
         return seen_by(data, self.likelihood, scale, regress=not self.fits_means)
 

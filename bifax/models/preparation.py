@@ -11,11 +11,12 @@ from bifax.data.clusters import cluster_codes, design_effects
 from bifax.data.covariates import encode
 from bifax.data.findings import as_message
 from bifax.data.margins import Margin, working_values
-from bifax.data.prepare import Prepared, Scale, prepare, residuals
+from bifax.data.prepare import Prepared, Scaling, prepare, residuals
 from bifax.data.records import MEAN_SCALE, Records, effective_weights
 from bifax.data.sample import sample_of
 from bifax.data.screening import screen, standing_in
 from bifax.data.studies import FOR_PROGRAM, Studies
+from bifax.data.units import common_units
 from bifax.errors import BifaxWarning, DataWarning, warn
 from bifax.models.likelihoods import Gaussian, LikelihoodChoice, StudentT, by_variable, warn_of_stand_ins
 
@@ -97,8 +98,11 @@ def _divided(data: Studies, gains: Float[np.ndarray, "study variable"], regress:
     return Seen(working, replace(prepare(working, True, regress), gains=gains))
 
 
-def _prepared_for(data: Studies, likelihood: LikelihoodChoice, scale: Scale, regress: bool) -> Seen:
-    gains = sample_of(*_once(data, likelihood, True, regress)).gains if scale == "study" else None
+def _prepared_for(data: Studies, likelihood: LikelihoodChoice, scale: Scaling, regress: bool) -> Seen:
+    gains = None
+    if isinstance(scale, str):
+        sample = sample_of(*_once(data, likelihood, True, regress))
+        gains = sample.gains if scale == "study" else common_units(sample)
     given = list(likelihood.values()) if isinstance(likelihood, dict) else [likelihood]
     if not all(isinstance(one, Gaussian) for one in given) or data.weights is not None or data.cluster is not None:
         return _with_records(data, likelihood, bool(scale), regress, gains)
@@ -106,13 +110,13 @@ def _prepared_for(data: Studies, likelihood: LikelihoodChoice, scale: Scale, reg
     return Seen(data, prepare(data, bool(scale), regress)) if gains is None else _divided(data, gains, regress)
 
 
-def _once(data: Studies, likelihood: LikelihoodChoice, scale: Scale, regress: bool) -> Seen:
+def _once(data: Studies, likelihood: LikelihoodChoice, scale: Scaling, regress: bool) -> Seen:
     if (key := (likelihood, scale, regress)) not in data._prepared:
         data._prepared[key] = _prepared_for(data, likelihood, scale, regress)
     return data._prepared[key]
 
 
-def seen_by(data: Studies, likelihood: LikelihoodChoice, scale: Scale = True, regress: bool = True) -> Seen:
+def seen_by(data: Studies, likelihood: LikelihoodChoice, scale: Scaling = True, regress: bool = True) -> Seen:
     """Prepare the studies for a model with this likelihood. It is worked out once for each."""
     if not isinstance(data, Studies):
         screen(data)  # which says what it takes

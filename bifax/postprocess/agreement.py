@@ -72,6 +72,8 @@ def _agreement(fit: Fit, block: Block, means: Float[np.ndarray, "chain variable 
 
     versions, settled = means / scales, "inclusion_probability" in fit.posterior or block.moves != "rotation"
     settled |= block.study is None and bool(fit.settings.get("orientation"))
+    if block.study is not None:  # other blocks had a say in the rotation of copies and repeats
+        settled |= bool((np.maximum(fit.copies, fit.repeats)[block.study] >= 0).any())
     method, firmness = fit.settings.get("alignment", METHODS[0]), np.ones(len(block.columns))
     if len(kept) > 1 and not settled and method != "spectral":
         error = 2 * np.sqrt(2 * versions[..., kept].var(0, ddof=1).sum())  # two standard errors of a difference

@@ -7,20 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Float, Int
-from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.spatial.distance import squareform
+from jaxtyping import Bool, Float
 
 from bifax.data import gaussian_rows
 from bifax.data.sample import Sample
+from bifax.postprocess.copies import SAME_PATTERN, join_copies
 from bifax.postprocess.counting import strength_test
 from bifax.postprocess.cross_products import Variances, cross_products, factor_variances
 from bifax.postprocess.fit_arrays import Fit
 from bifax.postprocess.presence import Presence, presence
-from bifax.postprocess.turning import turn_factors
-
-#: From this congruence on, two sets of loadings show the same pattern (Lorenzo-Seva and ten Berge, 2006).
-SAME_PATTERN = 0.85
 
 
 class Factor(NamedTuple):
@@ -67,43 +62,15 @@ def _directions(loadings: Float[np.ndarray, "variable factor"], fit: Fit) -> Flo
     return standard / (np.linalg.norm(standard, axis=0) + 1e-300)
 
 
-def _alike(directions: Float[np.ndarray, "variable column"], studies: Int[np.ndarray, " column"]) -> np.ndarray:
-    """Number the groups in which every two columns show the same pattern, and are from different studies."""
-    if len(studies) < 2:
-        return np.zeros(len(studies), int)
-    distances = np.where(studies[:, None] == studies, 1, 1 - np.abs(directions.T @ directions))
-    tree = linkage(squareform(distances.clip(0), checks=False), "complete")
-    return fcluster(tree, 1 - SAME_PATTERN, "distance")
-
-
-def _join_copies(groups: dict[str, xr.Dataset], fit: Fit) -> list[Factor]:
-    """The factors of the studies' own blocks, where copies count as one. This gives copies one sign, in place.
-
-    Copies are tested together, since each alone hardly sets its study apart from the others that have one.
-    """
-    kept, p_values = fit.constant("specific_kept"), fit.constant("specific_p_value")
-    studies, columns = np.nonzero(fit.constant("specific_candidate") | kept)
-    loadings = _own_loadings(fit)[studies, :, columns].T
-    directions, signs, factors = _directions(loadings, fit), np.ones(kept.shape), []
-    labels = _alike(directions, studies)
-    for label in dict.fromkeys(labels):
-        copies = np.flatnonzero(labels == label)
-        cells = studies[copies], columns[copies]
-        flips = np.sign(directions[:, copies[0]] @ directions[:, copies])
-        average = np.average(loadings[:, copies] * flips, 1, fit.dof[cells[0]])
-        members = np.isin(np.arange(len(kept)), cells[0])
-        if len(copies) > 1 and not members.all():
-            together = strength_test(fit, members).p_values(average[:, None])[0]
-            if together <= fit.settings["level"]:
-                kept[cells], p_values[cells] = True, together
-        signs[cells] = flips
-        if found := {int(s): int(k) for s, k in zip(*cells, strict=True) if kept[s, k]}:
-            factors.append(Factor(found, average))
-    if (signs < 0).any():
-        turns = signs[..., None] * np.eye(kept.shape[1])
-        every = np.broadcast_to(turns, (len(fit.noise), *turns.shape))
-        turn_factors(groups, fit.settings.get("turning", {}), "specific", every)
-    return factors
+def _own_factors(fit: Fit) -> list[Factor]:
+    """The kept columns of the studies' own blocks, where copies count as one factor."""
+    loadings, columns = _own_loadings(fit), dict[object, dict[int, int]]()
+    for s, k in np.argwhere(fit.others_kept).tolist():
+        columns.setdefault(fit.copies[s, k] if fit.copies[s, k] >= 0 else (s, k), {})[s] = k
+    return [
+        Factor(own, np.average(loadings[list(own), :, list(own.values())], 0, fit.dof[list(own)]))
+        for own in columns.values()
+    ]
 
 
 def _without_repeats(groups: dict[str, xr.Dataset], fit: Fit, factors: list[Factor]) -> list[Factor]:
@@ -124,16 +91,16 @@ def _without_repeats(groups: dict[str, xr.Dataset], fit: Fit, factors: list[Fact
 
 def _other_factors(groups: dict[str, xr.Dataset], fit: Fit) -> list[Factor]:
     """The kept factors that are not shared."""
-    kept, loadings = fit.others_kept, _own_loadings(fit)
     if fit.graded or fit.settings.get("linked"):  # a column is one factor in all studies that have it
+        kept, loadings = fit.others_kept, _own_loadings(fit)
         members = {int(k): np.flatnonzero(kept[:, k]).tolist() for k in np.flatnonzero(kept.any(0))}
         return [Factor(dict.fromkeys(studies, k), loadings[studies[0], :, k]) for k, studies in members.items()]
-    named = (fit.symmetry("specific") or {}).get("identified")
-    if fit.rule != "evidence" or "differences" not in groups or named:
-        return [Factor({s: k}, loadings[s, :, k]) for s, k in np.argwhere(kept).tolist()]
-    factors = _join_copies(groups, fit)
-    # Subspace factors are mixtures of the shared ones by design.
-    return factors if "subspaces" in fit.posterior else _without_repeats(groups, fit, factors)
+    # Subspace factors are mixtures of the shared ones by design, and a prior that names factors has settled them.
+    settled = "subspaces" in fit.posterior or (fit.symmetry("specific") or {}).get("identified")
+    if settled or fit.rule != "evidence" or "differences" not in groups:
+        return _own_factors(fit)
+    join_copies(groups)
+    return _without_repeats(groups, fit, _own_factors(fit))
 
 
 def _tested(

@@ -58,7 +58,7 @@ class Fit:
         self.graded = "drawn_axes" in self.posterior
         #: Whether the draws come from a variational approximation. Each chain is then one start.
         self.variational = self.settings.get("method") == "vi"
-        #: Each study's unit over the common one. It is 1 unless each study was standardised by itself.
+        #: Each study's unit over the common one. It is 1 unless some study was standardised by itself.
         self.gains = self.constant("gains") if "gains" in self.constants else np.ones((studies, variables))
         #: Which studies have which factors, and their names. None until the claims are settled, and in older fits.
         self.claims = self.groups.get("replication")
@@ -149,12 +149,18 @@ class Fit:
         """Whether the model has columns that several studies can have."""
         return bool(self.shared.size or self.settings.get("linked"))
 
+    def _numbers(self, name: str) -> Int[np.ndarray, "study specific"]:
+        return self.constant(name) if name in self.constants else np.full(self.constant("specific_allowed").shape, -1)
+
+    @property
+    def copies(self) -> Int[np.ndarray, "study specific"]:
+        """A number for each set of specific columns that are copies of one factor, and -1 for the others."""
+        return self._numbers("specific_copy")
+
     @property
     def repeats(self) -> Int[np.ndarray, "study specific"]:
         """The shared column that each specific column only makes stronger, and -1 for the others."""
-        if "specific_repeats" in self.constants:
-            return self.constant("specific_repeats")
-        return np.full(self.constant("specific_allowed").shape, -1)
+        return self._numbers("specific_repeats")
 
     @property
     def supported(self) -> Bool[np.ndarray, "study specific"]:

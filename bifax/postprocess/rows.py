@@ -88,7 +88,7 @@ def _unseen(
     explained: Float[np.ndarray, "some variable"],
     own_mean: bool,
 ) -> Part:
-    """A study that was not fitted. If each of the fit's studies was standardised by itself, so is this one."""
+    """A study that was not fitted. If any of the fit's studies was standardised by itself, so is this one."""
     means, gains = np.average(fit.constant("means"), 0, fit.constant("sizes")), np.ones(len(fit.variables))
     if not own_mean:
         return Part(None, rows, means + explained, gains)

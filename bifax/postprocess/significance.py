@@ -14,9 +14,9 @@ class DifferenceTest:
     """The test of factors that some studies have and the others lack.
 
     A direction supports them if a study that has them varies more along it than the rest do. Its excess must hold in
-    three ways: as it is, once the fitted difference in noise is taken out, and once any remaining difference in units is.
-    It is standardised by study, and compared with the largest such excess of any study and direction in each deal. So
-    one level covers every factor of the fit.
+    three ways: as it is, once the fitted difference in noise is taken out, and once any remaining difference in units
+    is. It is standardised by study, and compared with the largest such excess of any study and direction in each deal.
+    So one level covers every factor of the fit.
 
     Args:
         differences: The fit's group of that name.

@@ -70,24 +70,40 @@ def grown(given: Model, model: Model, data: Prepared, full: Reached) -> Model | 
 def may_trim(fit: Fit, given: Model, data: Prepared) -> bool:
     """Whether own factors that the test rejects are fitted no further.
 
-    A size that was given is obeyed, unless some variable was measured by one study alone. A rejected column of that
-    study could then take the variable's shared loadings, and nothing would show that it had.
+    A size that was given is obeyed, unless own columns fit a shared factor as well as the shared block does, so that
+    a rejected one could hide it. They do on variables that only their study measured, and beside a study that has no
+    correlations.
     """
     name = given.size_arguments.get("own")
     if not name or "own" in given.fixed_sizes or "subspaces" in fit.posterior:
         return False
-    if fit.rule != "evidence" or "differences" not in fit.groups:
+    if fit.rule != "evidence" or "differences" not in fit.groups or not fit.specific.size:
         return False
-    return getattr(given, name) is None or bool((data.stats.measured.sum(0) == 1).any())
+    could_hide = (data.stats.measured.sum(0) == 1).any() or fit.groups["differences"]["blank"].any()
+    return getattr(given, name) is None or bool(could_hide)
+
+
+def needed_columns(fit: Fit) -> Bool[np.ndarray, "study own"]:
+    """The own columns that the evidence supports, and the candidates that lie mostly among another study's such.
+
+    The studies were shown to differ along those patterns, so the shared block cannot stand in for a study's version.
+    """
+    loadings, needed = fit.specific.mean(0, dtype=float) / fit.scales[:, None], fit.supported.copy()
+    squares = (loadings**2).sum(1)
+    for s, columns in enumerate(fit.constant("specific_kept")):
+        inside = (np.linalg.qr(loadings[s][:, columns])[0].T @ loadings) ** 2
+        inside[s] = 0
+        needed |= fit.constant("specific_candidate") & (inside.sum(1) > squares / 2)
+    return needed
 
 
 def trimmed(fit: Fit, given: Model, model: Model, data: Prepared) -> tuple[Model, Model]:
-    """The given and the resolved model with only the own columns that the evidence supports.
+    """The given and the resolved model with only the own columns that are needed.
 
     What the others held may be shared, as when every study has a copy of one factor. So an open shared block gets room.
     """
     own, shared = given.size_arguments["own"], given.size_arguments["shared"]
-    sizes = {own: fit.supported.sum(1).tolist()}
+    sizes = {own: needed_columns(fit).sum(1).tolist()}
     given = given.changed(**sizes)
     if getattr(given, shared) is None:
         sizes[shared] = max(model.shared_size, with_room(int(fit.kept().sum()), data))

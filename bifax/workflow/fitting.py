@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from bifax.data import size_rules
 from bifax.data.findings import as_message
-from bifax.data.prepare import Scale
+from bifax.data.prepare import Scale, Scaling
 from bifax.data.quality import findings_for
 from bifax.data.sample import sample_of
 from bifax.data.screening import screen, unscreened
@@ -53,24 +53,23 @@ from bifax.workflow.rounds import Job, Outcome, run_rounds
 from bifax.workflow.second_layout import is_second_layout
 
 
-def _scale_for(recorded: Seen) -> Scale:
-    """A model that tests how the studies differ would take other units for factors. So it standardises each study."""
-    differ = compare_units(sample_of(*recorded)).differ
-    if not differ.any():
-        return True
-    warn(
-        f"{plural('Study', np.array(recorded.prepared.names)[differ], 'seems')} to have other units than the rest. So "
-        'each study is standardised by itself, as with scale="study". Tables are still in each study\'s own units.',
-        DataWarning,
-    )
-    return "study"
+def _in_other_units(recorded: Seen) -> list[str]:
+    """The studies that a model would give false factors for their scale, with a warning that says what is done."""
+    names = np.array(recorded.prepared.names)[compare_units(sample_of(*recorded)).differ].tolist()
+    if names:
+        warn(
+            f"{plural('Study', names, 'differs')} in scale from the rest, as other units would make it. Such a study "
+            'is standardised by itself, as all are with scale="study". Its tables are still in its own units.',
+            DataWarning,
+        )
+    return names
 
 
-def _by_study(model: Model, studies: Studies, recorded: Seen) -> Seen:
+def _rescaled(model: Model, studies: Studies, recorded: Seen, scaling: Scaling) -> Seen:
     if not sample_of(*recorded).has_units.any():
         warn('scale="study" has no effect, because answers on a scale and counts have no units.', BifaxWarning)
     with unannounced(BifaxWarning):  # the same was said of the studies as recorded
-        return model.seeing(studies, "study")
+        return model.seeing(studies, scaling)
 
 
 def plan(
@@ -86,9 +85,13 @@ def plan(
     given = unscreened(studies) if single_run else studies
     recorded = model.seeing(given, bool(facts["scale"]))
     resumed = single_run or is_second_layout(settings.checkpoint)
-    if facts["scale"] is True and facts["rule"] == "evidence" and not resumed and settings.replayed is None:
-        facts = facts | {"scale": _scale_for(recorded)}
-    working, data = _by_study(model, given, recorded) if facts["scale"] == "study" else recorded
+    working, data = recorded
+    if facts["scale"] == "study":
+        working, data = _rescaled(model, given, recorded, "study")
+    elif facts["scale"] and facts["rule"] == "evidence" and not resumed and settings.replayed is None:
+        facts = facts | {"rescaled_studies": _in_other_units(recorded)}
+        if facts["rescaled_studies"]:
+            working, data = _rescaled(model, given, recorded, "differing")
     findings = findings_for(studies, working, data)
     if settings.method == "map" and data.records and data.records.plain and studies.weights is None:
         data = replace(data, records=None)  # clusters only widen intervals, and a point estimate has none
@@ -150,7 +153,7 @@ def fit(
     A size that the model leaves open grows whenever the fit reaches it. If none of `warmup`, `draws` and `thin` is
     given, the chains go on until they agree or meet a cap, and as many draws are stored. Sizes and lengths that you
     give are obeyed exactly. BMSFA is fitted again without any own factor that its test rejects, if `specific` is open
-    or some variable was measured by one study alone.
+    or if that factor may stand for a shared one.
 
     It warns of what `check` finds in the data, when the chains disagree, and when a size bound was reached. Ctrl-C
     returns the draws made so far, marked as partial.
@@ -170,7 +173,7 @@ def fit(
             each. The default is "gibbs", but "em" for MOMSS and "nuts" for your own program.
         scale: Standardise the variables inside, as the default priors expect. Results are in the data's units.
             "study" standardises each study by itself, for studies in different units. Under `rule="evidence"` the
-            default does so too, with a warning, if it finds that the units differ.
+            default does so too, with a warning, for any study whose units it finds to differ.
         dtype: "float64" or "float32".
         device: A platform such as "cpu" or "gpu", a JAX device, or a list of them. By default, JAX's own.
             With an executor, each worker looks a name up among its own devices.

@@ -192,7 +192,7 @@ def _resized(job: Job, now: Round, fit: Fit, reached: bounds.Reached) -> Round |
         return _begin(job, model, now.given, now.dropped)
     if second_layout.is_second_layout(job.first.checkpoint) or not bounds.may_trim(fit, job.given, job.data):
         return None
-    if not (rejected := int((fit.constant("specific_candidate") & ~fit.supported).sum())):
+    if not (rejected := int((fit.constant("specific_candidate") & ~bounds.needed_columns(fit)).sum())):
         return None
     given, model = bounds.trimmed(fit, now.given, now.model, job.data)
     return _begin(job, model, given, now.dropped + rejected)

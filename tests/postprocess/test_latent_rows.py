@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import stats
 
-from bifax.postprocess.latent_rows import Cells, as_factors, latent_rows
+from bifax.data.cells import Cells
+from bifax.postprocess.latent_rows import as_factors, latent_rows
 
 
 def test_the_density_and_its_error():

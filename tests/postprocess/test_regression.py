@@ -3,11 +3,18 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from conftest import example, fit, fitted, with_values
 from scipy.special import expit
+from scipy.stats import binom
 
 import bifax
 from benchmarks.outcomes import LOADINGS
+from bifax.postprocess import regression
+from bifax.postprocess.cox import cox
+from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.outcome_fits import Design, fit_outcome
+from bifax.postprocess.outcomes import Outcome
 
 pytestmark = pytest.mark.xdist_group("stack")
 ROWS = 12_000
@@ -55,7 +62,7 @@ def test_every_model_has_intervals_and_effects(name):
     data = with_values(data, np.where(np.eye(*data.values.shape, dtype=bool), np.nan, data.values))
     scores, (lower, upper) = bifax.scores(idata, data), bifax.scores_interval(idata, data)
     assert ((lower <= scores) & (scores <= upper)).all(axis=None)
-    assert ((upper > lower).to_numpy() == bifax.sharing(idata).to_numpy()[data.labels]).all()
+    assert ((upper > lower).to_numpy() == Fit(idata).fitted_in()[data.labels]).all()
     table = bifax.regress(idata, data, scores.iloc[:, 0].to_numpy() + np.random.default_rng(0).normal(0, 0.1, 360))
     assert abs(table["estimate"].iloc[0] - 1) < 0.2 and list(table.index) == list(scores)
 
@@ -80,3 +87,119 @@ def test_outcomes_are_matched_by_name_and_bad_ones_are_named():
             bifax.regress(idata, data, outcome)
     with pytest.raises(bifax.InputError, match="perfectly"):
         bifax.regress(idata, data, frame["age"] > 0, frame[["age"]])
+
+
+def random_regression(seed=0, rows=200):
+    rng = np.random.default_rng(seed)
+    columns, labels = rng.normal(size=(rows, 2)), np.arange(rows) % 3
+    times = np.ceil(4 * rng.exponential(np.exp(-columns[:, 0]))), rng.random(rows) < 0.7
+    return columns, labels, *times
+
+
+def test_cox_agrees_with_statsmodels_and_its_gradients_with_leaving_a_row_out():
+    columns, labels, times, events = random_regression()
+    found, terms, _ = cox(columns, times, events, labels, np.ones(200))
+    theirs = sm.PHReg(times, columns, events, strata=labels, ties="efron").fit()
+    np.testing.assert_allclose(found, theirs.params, atol=1e-5)
+    np.testing.assert_allclose(np.linalg.inv(terms.information), theirs.cov_params(), rtol=1e-4)
+    for row in range(6):  # a row's gradient is the derivative of the whole in its weight
+        nudged = cox(columns, times, events, labels, 1 + 0.01 * (np.arange(200) == row))[0]
+        influence = np.linalg.solve(terms.information, terms.gradients[row])
+        np.testing.assert_allclose((nudged - found) / 0.01, influence, atol=0.1 * np.abs(influence).max())
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_the_errors_are_hc1_or_clustered(size):
+    columns, labels, times, _ = random_regression(rows=40)
+    clusters, outcome = np.arange(40) // size, Outcome("continuous", np.ones(40, bool), times, None, columns[:, :0])
+    found = fit_outcome(outcome, columns, Design(labels, np.ones(40), clusters), 2)
+    robust = {"cov_type": "HC1"} if size == 1 else {"cov_type": "cluster", "cov_kwds": {"groups": clusters}}
+    np.testing.assert_allclose(
+        found.robust**0.5, sm.OLS(times, np.c_[columns, np.eye(3)[labels]]).fit(**robust).bse[:2]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::bifax.DataWarning")
+@pytest.mark.parametrize("survival", [False, True])
+def test_few_cases_make_no_effect(survival, monkeypatch):
+    monkeypatch.setattr(regression, "DRAWS", 2)
+    (idata, frame, _), rng, false = cohort(), np.random.default_rng(0), []
+
+    def null(cases):
+        ill = rng.permutation(300) < cases
+        return bifax.regress(
+            idata, frame[:300], *[rng.exponential(size=300) if survival else ill], event=ill if survival else None
+        )
+
+    for cases in (1, 2, 3):
+        with pytest.raises(bifax.InputError, match=f"only {cases} independent cases"):
+            null(cases)
+    for _ in range(60):
+        table = null(5)
+        false += ((table["lower"] > 0) | (table["upper"] < 0)).tolist()
+    assert sum(false) <= binom.ppf(1 - 1e-3, len(false), 0.05)
+
+
+def test_a_time_that_a_factor_orders_perfectly_is_refused_by_name():
+    idata, frame, _ = cohort()
+    first = bifax.scores(idata, frame[:30])["shared_1"]
+    with pytest.raises(bifax.InputError, match="no finite estimate"):
+        bifax.regress(idata, frame[:30], np.exp(-first), event=first >= first.nlargest(5).min())
+
+
+@cache
+def surveyed():
+    """The effect is 2 in the rows that stand for most people, and 0 in the others. Each person has two rows."""
+    (_, frame, scores), rng = cohort(), np.random.default_rng(2)
+    frame, common = frame.iloc[:900, :13], np.arange(900) % 2 == 0
+    frame = frame.assign(w=np.where(common, 9.0, 1.0), y=2 * common * scores[:900, 0] + rng.normal(size=900))
+    frame = pd.concat([frame.assign(person=range(900))] * 2, ignore_index=True)
+    frame.loc[5, "v0"] = -99
+    roles = {"weights": "w", "cluster": "person", "missing": {"v0": -99}, "variables": list(frame.columns[:12])}
+    data = bifax.Studies.from_frame(frame, "study", **roles)
+    return fit(bifax.StackFA(3), data), frame, data
+
+
+def test_a_frame_keeps_the_weights_clusters_and_missing_codes_of_the_fit(tmp_path):
+    idata, frame, data = surveyed()
+    table = bifax.regress(idata, frame, "y")
+    pd.testing.assert_frame_equal(table, bifax.regress(idata, data, frame["y"]))
+    assert table["lower"].iloc[0] < 1.8 < table["upper"].iloc[0] < 2.1
+    other_scales = frame.assign(w=frame["w"] * np.where(frame["study"] == "a", 1000, 1))
+    pd.testing.assert_frame_equal(bifax.regress(idata, other_scales, "y"), table)
+    assert bifax.regress(idata, frame.assign(w=frame["w"] * (frame.index > 9)), "y").attrs["rows"] == 1790
+    with pytest.warns(bifax.DataWarning, match="cluster column 'person', which these rows lack"):
+        independent = bifax.regress(idata, frame.drop(columns="person"), "y")
+    assert ((table["upper"] - table["lower"]) > 1.15 * (independent["upper"] - independent["lower"])).all()
+    frame.iloc[:, :13].to_csv(tmp_path / "rows.csv", index=False)
+    for rows in (frame, tmp_path / "rows.csv"):
+        np.testing.assert_allclose(bifax.scores(idata, rows), bifax.scores(idata, data), atol=1e-9)
+    with pytest.warns(bifax.DataWarning, match="lack variable 'v0'"):
+        bifax.scores(idata, frame.drop(columns="v0"))
+
+
+def test_a_row_with_no_value_has_no_score_and_does_not_count():
+    idata, frame, _ = cohort()
+    frame = frame[:300].copy()
+    frame.iloc[:2, :12] = np.nan
+    for table in (bifax.scores(idata, frame), *bifax.scores_interval(idata, frame)):
+        assert table.isna().all(axis=1).tolist() == table.isna().any(axis=1).tolist() == [True] * 2 + [False] * 298
+    with pytest.warns(bifax.DataWarning, match="2 of the rows have no value"):
+        pd.testing.assert_frame_equal(bifax.regress(idata, frame, "y"), bifax.regress(idata, frame[2:], "y"))
+
+
+@pytest.mark.filterwarnings("ignore:The fit has not seen")
+def test_a_new_study_gets_intervals_effects_and_densities(name):
+    idata, frame = fitted(name), example().data.to_frame()
+    frame = frame.replace({"study": {"study1": "new"}})
+    scores, (lower, upper) = bifax.scores(idata, frame), bifax.scores_interval(idata, frame)
+    assert ((lower <= scores) & (scores <= upper)).all(axis=None)
+    seen, unseen = (bifax.log_density(idata, rows).to_numpy() for rows in (example().data, frame))
+    assert (
+        (seen == unseen)[150:].all()
+        and np.isfinite(unseen).all()
+        and (name == "ind" or np.corrcoef(seen, unseen)[0, 1] > 0.5)
+    )
+    if name != "ind":
+        table = bifax.regress(idata, frame[:150], scores.iloc[:150, 0] + np.random.default_rng(0).normal(0, 0.1, 150))
+        assert abs(table["estimate"].iloc[0] - 1) < 0.2 and list(table.index) == list(bifax.loadings(idata))

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from bifax.errors import listing
+from bifax.errors import listing, plural
 from bifax.postprocess.cautions import on_floors
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.evidence import differing, evidence
@@ -141,6 +141,9 @@ def finding(fit: Fit, grounds: pd.DataFrame, loadings: pd.DataFrame, left: pd.Da
         paragraphs += _differences(fit, grounds, loadings)
     if fit.settings.get("scale") == "study":
         paragraphs.append(("Each study was standardised by itself, so a difference in units is no finding.", []))
+    elif rescaled := fit.settings.get("rescaled_studies"):
+        cause = f"{plural('Study', rescaled, 'differs')} in scale from the rest, as other units would make it."
+        paragraphs.append((f"{cause} Such a study was standardised by itself, so that is no finding.", []))
     kept = grounds[grounds["kept"]]
     if dropped := len(grounds) - len(kept) + fit.settings.get("dropped_candidates", 0):
         paragraphs.append((f"Chance could have made {counted(dropped, 'further candidate')}, so none is shown.", []))

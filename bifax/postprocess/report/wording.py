@@ -129,6 +129,8 @@ def methods(fit: Fit, test: str, worst_r_hat: float | None) -> tuple[str, list[s
     said += ["The rows were modelled by Student's t distribution."] * bool(fit.df())
     if settings.get("scale") == "study":
         said.append("Each study was standardised by its own standard deviations.")
+    elif rescaled := settings.get("rescaled_studies"):
+        said.append(f"Studies on another scale ({listing(rescaled, 20)}) were standardised by themselves.")
     roles = settings.get("role_columns", {})
     if "weights" in roles:
         said.append("Survey weights entered through a pseudo-likelihood.")
