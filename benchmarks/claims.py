@@ -84,7 +84,7 @@ def three_of_four(model: str, name: str, seed: int) -> dict:
         rows, planted = nuisances.in_three_of_four(name, seed)
     idata = _fit(getattr(bifax, model)(), rows)
     table, factor = bifax.sharing(idata), _best_match(idata, planted)
-    lacking = factor is not None and not table.loc["study4", factor] and (~table).sum(axis=None).sum() == 1
+    lacking = factor is not None and not table.loc["study4", factor] and (~table).to_numpy().sum() == 1
     return {"exact": bool(lacking and (name != "simulated" or table.shape[1] == 3))}
 
 

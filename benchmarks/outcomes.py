@@ -1,5 +1,6 @@
-"""The bias and the coverage of `regress`, for a weakly measured factor. Writes the table of docs/outcomes.md."""
+"""The bias and the coverage of `regress`, for a weakly measured factor. Writes the tables of docs/outcomes.md."""
 
+import contextlib
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,7 @@ from benchmarks import common
 #: A strong factor on six variables, and a weak one on six others. The weak one's scores have a reliability of 0.6.
 LOADINGS = np.kron(np.diag([0.8, 0.45]), np.ones((6, 1)))
 REPLICATES, OUTCOMES = 200, ("continuous", "binary", "survival")
+NULL_OUTCOMES, CASES = 200, (1, 3, 4, 5, 10, 20)
 EFFECT, SIZES = 0.5, (400, 300, 300)
 
 
@@ -50,24 +52,31 @@ def replicate(seed: int, kind: str) -> dict:
     return result
 
 
-if __name__ == "__main__":
+def few_cases(kind: str, cases: int) -> dict:
+    """How often an interval excludes zero, for outcomes that have nothing to do with the rows."""
+    rng, data, false = np.random.default_rng(cases), simulated(0)[0], []
+    for _ in range(NULL_OUTCOMES):
+        ill = rng.permutation(sum(SIZES)) < cases
+        outcome, event = (ill, None) if kind == "binary" else (rng.exponential(size=len(ill)), ill)
+        with contextlib.suppress(bifax.InputError):
+            table = bifax.regress(fitted(0), data, outcome, event=event)
+            false += ((table["lower"] > 0) | (table["upper"] < 0)).tolist()
+    return {"cell": f"{np.mean(false):.1%}" if false else "refused"}
+
+
+def main() -> None:
     rows = []
     for kind in OUTCOMES:
         runs = pd.DataFrame([common.stored("outcomes", replicate, seed, kind) for seed in range(REPLICATES)])
         covered = ((runs["lower"] < EFFECT) & (runs["upper"] > EFFECT)).mean()
         bias = f"{runs['estimate'].mean() / EFFECT - 1:+.1%} ± {runs['estimate'].sem() / EFFECT:.1%}"
-        rows.append(
-            [
-                kind,
-                REPLICATES,
-                bias,
-                f"{covered:.1%}",
-                f"{runs['plain'].mean() / EFFECT - 1:+.0%}" if "plain" in runs else "",
-            ]
-        )
-    common.publish(
-        "outcomes.md",
-        "outcomes",
-        ["Outcome", "Replicates", "Bias", "Coverage", "Bias of a regression on Bartlett's scores"],
-        rows,
-    )
+        plain = f"{runs['plain'].mean() / EFFECT - 1:+.0%}" if "plain" in runs else ""
+        rows.append([kind, REPLICATES, bias, f"{covered:.1%}", plain])
+    header = ["Outcome", "Replicates", "Bias", "Coverage", "Bias of a regression on Bartlett's scores"]
+    common.publish("outcomes.md", "outcomes", header, rows)
+    rows = [[kind, *(common.stored("outcomes", few_cases, kind, n)["cell"] for n in CASES)] for kind in OUTCOMES[1:]]
+    common.publish("outcomes.md", "few", ["Cases", *map(str, CASES)], rows)
+
+
+if __name__ == "__main__":
+    main()

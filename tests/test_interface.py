@@ -13,8 +13,8 @@ import bifax
 from bifax import cli
 
 TESTS = Path(__file__).parent
-#: Written by commit 7f99f42. Never regenerate it; a later release adds a file of its own.
-RELEASED = json.loads((TESTS / "saved" / "interface1.json").read_text())
+#: Written by commits 7f99f42 and a3afb82. Never regenerate them; a later release adds a file of its own.
+RELEASES = {file.stem: json.loads(file.read_text()) for file in sorted(TESTS.glob("saved/interface*.json"))}
 #: The noise rule reported false factors. None now means the rule of the fit, which for a released fit is "noise".
 CORRECTED = {"rule positional_or_keyword 'noise'": "rule positional_or_keyword None"}
 
@@ -24,9 +24,11 @@ def described(parameter):
     return f"{parameter.name} {parameter.kind.name.lower()} {default}"
 
 
-@pytest.mark.parametrize("path", RELEASED["signatures"])
-def test_every_released_call_still_binds(path):
-    thing, released = pkgutil.resolve_name(f"bifax.{path}"), RELEASED["signatures"][path]
+@pytest.mark.parametrize(
+    "release, path", [(name, path) for name, one in RELEASES.items() for path in one["signatures"]]
+)
+def test_every_released_call_still_binds(release, path):
+    thing, released = pkgutil.resolve_name(f"bifax.{path}"), RELEASES[release]["signatures"][path]
     if isinstance(thing, type) and issubclass(thing, Exception):
         return
     released = [CORRECTED.get(one, one) for one in released]
@@ -36,13 +38,12 @@ def test_every_released_call_still_binds(path):
     assert not [one for one in set(now) - set(released) if one.endswith("required")]
 
 
-def test_every_released_name_and_flag_is_still_there():
-    assert RELEASED["MODELS"].items() <= bifax.MODELS.items()
-    assert {path.partition(".")[0] for path in RELEASED["signatures"]} - {"data"} <= set(bifax.__all__) & set(
-        dir(bifax)
-    )
+@pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+def test_every_released_name_and_flag_is_still_there(release):
+    assert release["MODELS"].items() <= bifax.MODELS.items()
+    assert {path.partition(".")[0] for path in release["signatures"]} - {"data"} <= set(bifax.__all__) & set(dir(bifax))
     commands = cli._parser()._subparsers._group_actions[0].choices
-    for words, released in RELEASED["flags"].items():
+    for words, released in release["flags"].items():
         command, flag = words.split()
         action = commands[command]._option_string_actions[flag]
         assert action.nargs == released["nargs"] and action.required <= released["required"]

@@ -20,6 +20,7 @@ from bifax.data.margins import Margin
 from bifax.data.moments import compress
 from bifax.data.prepare import Prepared, prepare, residuals
 from bifax.data.screening import screen
+from bifax.data.size_rules import MANY_VARIABLES
 from bifax.data.spectrum import RoughFit, rough_fit
 from bifax.data.studies import Studies
 
@@ -88,8 +89,11 @@ class Sample:
     @cached_property
     def rough(self) -> RoughFit:
         """A quick factor analysis of those rows of all studies together."""
-        roots = np.vstack([compress(self.standardised(s)) for s in range(len(self.gains))])
-        return rough_fit(compress(roots), len(self.labels) - len(self.gains))
+        rows = np.vstack([self.standardised(s) for s in range(len(self.gains))])
+        dof = len(rows) - len(self.gains)
+        if rows.shape[1] > MANY_VARIABLES:  # no one variable's noise then moves the axes, so it settles at once
+            return rough_fit(rows, dof, rounds=2)
+        return rough_fit(compress(rows), dof)
 
 
 def _averages(

@@ -59,7 +59,7 @@ def _without_empty_rows(data: Studies) -> tuple[Studies, list[Finding]]:
     empty = np.isnan(data.values).all(1)
     if not empty.any():
         return data, []
-    advice = "Such a row is set aside. It keeps its place in scores and other results by row."
+    advice = "Such a row is set aside. It keeps its place in results by row, and has no scores."
     findings = [
         Finding("Empty row", "no value to fit", advice, data.names[label], row=row)
         for label, row in zip(data.labels[empty], data.rows[empty], strict=True)
@@ -90,7 +90,7 @@ def _screen(data: Studies, tied: frozenset[str]) -> Screened:
     ]
     record: dict[str, Any] = {"variables": [one.variable for one in findings], "constants": {}}
     for s, p in np.argwhere(constant):
-        advice = "It counts as unmeasured in that study."
+        advice = "The factors take it as unmeasured in that study, and its predictions there keep that value."
         findings.append(
             Finding("Constant in one study", f"it is always {low[s, p]:g}", advice, data.names[s], data.variables[p])
         )

@@ -66,7 +66,7 @@ class RoughFit(NamedTuple):
     noise: Float[np.ndarray, " variable"]
 
 
-def rough_fit(rows: Float[np.ndarray, "row variable"], dof: float) -> RoughFit:
+def rough_fit(rows: Float[np.ndarray, "row variable"], dof: float, rounds: int = 6) -> RoughFit:
     """Alternate between the noise variances and the principal axes of the rows divided by the noise."""
     variables = rows.shape[1]
     squares = np.einsum("rp,rp->p", rows, rows)
@@ -74,7 +74,7 @@ def rough_fit(rows: Float[np.ndarray, "row variable"], dof: float) -> RoughFit:
     noise = np.where(squares > 0, (squares + prior) / (dof + 2), squares.mean() / dof + 1e-12)
     most = int(max(0, min(MOST_FACTORS, variables // 2, dof // 3)))
     loadings = np.zeros((0, variables))
-    for _ in range(6):
+    for _ in range(rounds):
         values, axes = principal_axes(rows / np.sqrt(noise * dof), most)
         strong = values - 1 > 1.25 * noise_edge(variables, dof - len(loadings)) + len(loadings) / dof
         loadings = np.sqrt(values[strong] - 1)[:, None] * axes[strong] * np.sqrt(noise)

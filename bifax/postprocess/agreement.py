@@ -72,15 +72,15 @@ def _agreement(fit: Fit, block: Block, means: Float[np.ndarray, "chain variable 
 
     versions, settled = means / scales, "inclusion_probability" in fit.posterior or block.moves != "rotation"
     settled |= block.study is None and bool(fit.settings.get("orientation"))
-    if block.study is not None:  # other blocks had a say in the rotation of copies and repeats
-        settled |= bool((np.maximum(fit.copies, fit.repeats)[block.study] >= 0).any())
+    free = kept[~fit.pinned(block.study)[block.columns[kept]]]
+    rotated = len(free) > 1 and not settled
     method, firmness = fit.settings.get("alignment", METHODS[0]), np.ones(len(block.columns))
-    if len(kept) > 1 and not settled and method != "spectral":
-        error = 2 * np.sqrt(2 * versions[..., kept].var(0, ddof=1).sum())  # two standard errors of a difference
-        firmness[kept] = _firmness(pooled[:, kept], error, draws[fit.spaced(NEARBY)][..., block.columns[kept]] / scales)
-    for version in versions if len(kept) > 1 and not settled else ():
-        turned = simplest(version[:, kept], method)
-        version[:, kept] = turned @ signed_permutation(_unit(turned).T @ _unit(pooled[:, kept]), greedy=False)
+    if rotated and method != "spectral":
+        error = 2 * np.sqrt(2 * versions[..., free].var(0, ddof=1).sum())  # two standard errors of a difference
+        firmness[free] = _firmness(pooled[:, free], error, draws[fit.spaced(NEARBY)][..., block.columns[free]] / scales)
+    for version in versions if rotated else ():
+        turned = simplest(version[:, free], method)
+        version[:, free] = turned @ signed_permutation(_unit(turned).T @ _unit(pooled[:, free]), greedy=False)
     versions = np.concatenate([versions, pooled[None]])
     squares = (versions**2).sum(1) + 1e-300
     congruence = (2 * np.einsum("apk,bpk->abk", versions, versions) / (squares + squares[:, None])).min((0, 1))

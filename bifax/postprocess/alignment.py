@@ -22,7 +22,9 @@ from bifax.postprocess.turning import turn_factors
 def align_in_place(groups: dict[str, xr.Dataset], method: str | None = None) -> None:
     """Rotate the draws, and note in `constant_data` which factors the fit's rule keeps."""
     groups.pop("replication", None)  # the claims belong to the old rotation
-    groups["constant_data"] = groups["constant_data"].drop_vars(["specific_repeats", "specific_copy"], errors="ignore")
+    groups["constant_data"] = groups["constant_data"].drop_vars(
+        ["specific_repeats", "specific_copy", "shared_lacked"], errors="ignore"
+    )
     fit, constants = Fit(groups), groups["constant_data"]
     if fit.graded:
         constants["specific_kept"] = constants["specific_allowed"]

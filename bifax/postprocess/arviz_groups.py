@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Int
 
+from bifax.data.clusters import cluster_codes
 from bifax.errors import BifaxWarning, InputError, TooLargeError, check_between, check_count, warn
 from bifax.postprocess.container import InferenceData, pack
 from bifax.postprocess.draws import Draw, draws_of
@@ -47,7 +48,8 @@ def add_log_likelihood(idata: InferenceData, data: Any) -> InferenceData:
 
     The study means are drawn from their posterior, so that leaving a row out accounts for them. PFA has its
     perturbations for some draws only, so its result is thinned to those. A program with a likelihood of its own must
-    record each row's log density as the deterministic site "log_likelihood", which is then used.
+    record each row's log density as the deterministic site "log_likelihood", which is then used. The rows of a
+    cluster are added up, so that they are left out together.
 
     The density of censored, ordinal, ranked or counted records is simulated, so the fit is thinned to 100 draws of each
     chain. The group's attribute `simulation_error` is the typical error of one value.
@@ -58,7 +60,8 @@ def add_log_likelihood(idata: InferenceData, data: Any) -> InferenceData:
         own = own.rename({own.dims[2]: "row"}) if own.ndim == 3 and "row" not in own.dims else own
         return pack(fit.groups | {"log_likelihood": own.to_dataset(name="y")})
     _require_gaussian(fit, "Record each row's log density with numpyro.deterministic('log_likelihood', ...).")
-    rows, rng, kept = match_rows(fit, data), np.random.default_rng(0), _usable_draws(fit)
+    rows = match_rows(fit, data, design="cluster" in fit.settings.get("role_columns", {}))
+    rng, kept = np.random.default_rng(0), _usable_draws(fit)
     kept = kept[:: -(-len(kept) // RECORD_DRAWS)] if fit.margins else kept
     values, errors = np.zeros((2, fit.posterior.sizes["chain"], len(kept), len(rows.values)))
     for part in rows.by_study(fit):
@@ -72,6 +75,9 @@ def add_log_likelihood(idata: InferenceData, data: Any) -> InferenceData:
     }
     coords = {"chain": fit.posterior["chain"], "draw": groups["posterior"]["draw"], "row": np.arange(len(rows.values))}
     groups["log_likelihood"] = xr.Dataset({"y": (list(coords), values)}, coords)
+    if rows.data.cluster is not None:
+        clusters = xr.DataArray(cluster_codes(rows.data.cluster, rows.data.labels), dims="row", name="cluster")
+        groups["log_likelihood"] = groups["log_likelihood"].groupby(clusters).sum().transpose("chain", "draw", ...)
     if fit.margins:
         groups["log_likelihood"].attrs["simulation_error"] = float(np.sqrt((errors**2).mean()))
     return pack(groups)

@@ -3,58 +3,15 @@
 The result is the fit's `replication` group, so a saved fit keeps its claims.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from bifax.data import gaussian_rows
-from bifax.data.sample import Sample
 from bifax.postprocess.copies import SAME_PATTERN, join_copies
-from bifax.postprocess.counting import strength_test
-from bifax.postprocess.cross_products import Variances, cross_products, factor_variances
 from bifax.postprocess.fit_arrays import Fit
-from bifax.postprocess.presence import Presence, presence
-
-
-class Factor(NamedTuple):
-    """A kept factor that is not among the shared ones: its column in each study that the model gives it."""
-
-    columns: dict[int, int]
-    loadings: Float[np.ndarray, " variable"]
-
-
-def _own_loadings(fit: Fit) -> Float[np.ndarray, "study variable column"]:
-    """The mean loadings of the columns that not every study has."""
-    if fit.graded:
-        return np.broadcast_to(fit.mean_shared, (len(fit.studies), *fit.mean_shared.shape))
-    return fit.specific.mean(0, dtype=float)
-
-
-def products_for(fit: Fit, sample: Sample, units: Float[np.ndarray, "study variable"]) -> xr.Dataset:
-    """The cross-products of a sample along every column of the fit that could be kept."""
-    columns = [fit.mean_shared]
-    if not fit.graded:
-        possible = fit.constant("specific_candidate" if "specific_candidate" in fit.constants else "specific_kept")
-        columns += [own[:, chosen] for own, chosen in zip(_own_loadings(fit), possible, strict=True)]
-    deviations = fit.deviations()[:, None]
-    loadings, noise = np.hstack(columns) / deviations, fit.standard_noise
-    weights = sample.weights
-    if (df := fit.df()) is not None:  # an outlying row counts for as little as it did in the fit
-        rows = sample.values / units[sample.labels] * np.sqrt(df / max(df - 2, 1))
-        distances = gaussian_rows.low_rank(rows, loadings, noise).distance
-        weights = weights * (df + (~np.isnan(rows)).sum(1)) / (df + distances)
-    return cross_products(sample, units, loadings / noise[:, None], weights)
-
-
-def variances_of(
-    fit: Fit, stored: xr.Dataset, loadings: Float[np.ndarray, "variable factor"], expected: np.ndarray
-) -> Variances:
-    """The variances of the kept factors, the shared ones first, from loadings in the fit's units."""
-    correlations, shared = np.eye(loadings.shape[1]), fit.kept().sum()
-    correlations[:shared, :shared] = fit.score_covariance(None)[np.ix_(fit.kept(), fit.kept())]
-    return factor_variances(stored, loadings / fit.deviations()[:, None], fit.standard_noise, expected, correlations)
+from bifax.postprocess.kept_factors import Factor, judge_presence, other_factors
+from bifax.postprocess.lacking import split_off_lacked
+from bifax.postprocess.significance import DifferenceTest
 
 
 def _directions(loadings: Float[np.ndarray, "variable factor"], fit: Fit) -> Float[np.ndarray, "variable factor"]:
@@ -62,62 +19,60 @@ def _directions(loadings: Float[np.ndarray, "variable factor"], fit: Fit) -> Flo
     return standard / (np.linalg.norm(standard, axis=0) + 1e-300)
 
 
-def _own_factors(fit: Fit) -> list[Factor]:
-    """The kept columns of the studies' own blocks, where copies count as one factor."""
-    loadings, columns = _own_loadings(fit), dict[object, dict[int, int]]()
-    for s, k in np.argwhere(fit.others_kept).tolist():
-        columns.setdefault(fit.copies[s, k] if fit.copies[s, k] >= 0 else (s, k), {})[s] = k
-    return [
-        Factor(own, np.average(loadings[list(own), :, list(own.values())], 0, fit.dof[list(own)]))
-        for own in columns.values()
-    ]
-
-
-def _without_repeats(groups: dict[str, xr.Dataset], fit: Fit, factors: list[Factor]) -> list[Factor]:
-    """A factor that repeats a shared one only makes that one stronger. This notes so, and leaves it out."""
-    shared = np.flatnonzero(fit.kept())
-    directions = _directions(fit.mean_loadings(), fit)
-    repeats, new = np.full(fit.constant("specific_kept").shape, -1), []
-    for factor in factors:
+def _note_repeats(groups: dict[str, xr.Dataset]) -> None:
+    """A factor that repeats a shared one only makes that one stronger. This notes so, and no longer keeps it."""
+    fit = Fit(groups)
+    shared, directions = np.flatnonzero(fit.kept()), _directions(fit.mean_loadings(), fit)
+    repeats = np.full(fit.constant("specific_kept").shape, -1)
+    for factor in other_factors(fit):
         congruences = np.abs(directions.T @ _directions(factor.loadings[:, None], fit))
-        if congruences.max(initial=0) < SAME_PATTERN:
-            new.append(factor)
-            continue
-        for cell in factor.columns.items():
-            repeats[cell], fit.constant("specific_kept")[cell] = shared[congruences.argmax()], False
+        if congruences.max(initial=0) >= SAME_PATTERN:
+            for cell in factor.columns.items():
+                repeats[cell], fit.constant("specific_kept")[cell] = shared[congruences.argmax()], False
     groups["constant_data"]["specific_repeats"] = ("study", "specific_factor"), repeats
-    return new
 
 
-def _other_factors(groups: dict[str, xr.Dataset], fit: Fit) -> list[Factor]:
-    """The kept factors that are not shared."""
-    if fit.graded or fit.settings.get("linked"):  # a column is one factor in all studies that have it
-        kept, loadings = fit.others_kept, _own_loadings(fit)
-        members = {int(k): np.flatnonzero(kept[:, k]).tolist() for k in np.flatnonzero(kept.any(0))}
-        return [Factor(dict.fromkeys(studies, k), loadings[studies[0], :, k]) for k, studies in members.items()]
+def _show_what_is_lacked(groups: dict[str, xr.Dataset]) -> None:
+    """Give a pattern that some study lacks a shared column to itself, unless something else has set the rotation."""
+    fit = Fit(groups)
+    if fit.graded or fit.symmetry("shared") or fit.settings.get("orientation") or fit.kept().sum() < 2:
+        return
+    shared = fit.mean_loadings()
+    partial = [factor for factor in other_factors(fit) if len(factor.columns) > 1]
+    split_off_lacked(groups, lambda turn: judge_presence(fit, shared @ turn, partial).found.absent.any(0)[: len(turn)])
+
+
+def _test_own_again(groups: dict[str, xr.Dataset]) -> None:
+    """A study stands out along any factor that it has and another lacks. An own factor must do so beyond those."""
+    fit = Fit(groups)
+    others = other_factors(fit)
+    own = [factor for factor in others if len(factor.columns) == 1]
+    if not own:
+        return
+    judged = judge_presence(fit, fit.mean_loadings(), [factor for factor in others if len(factor.columns) > 1])
+    for factor in own:
+        ((s, k),) = factor.columns.items()
+        if (known := judged.sharing[s] & ~judged.sharing.all(0)).any():
+            test = DifferenceTest(groups["differences"], fit.own_noise, np.arange(len(fit.studies)) == s)
+            p_value = test.p_values(factor.loadings[:, None], beyond=judged.loadings[:, known])[0]
+            if p_value > fit.settings["level"]:
+                fit.constant("specific_p_value")[s, k], fit.constant("specific_kept")[s, k] = p_value, False
+
+
+def _reconcile(groups: dict[str, xr.Dataset]) -> None:
+    """Each block was turned and tested by itself. This makes them tell one story, in place."""
+    fit = Fit(groups)
+    if fit.rule != "evidence" or "differences" not in groups:
+        return
     # Subspace factors are mixtures of the shared ones by design, and a prior that names factors has settled them.
     settled = "subspaces" in fit.posterior or (fit.symmetry("specific") or {}).get("identified")
-    if settled or fit.rule != "evidence" or "differences" not in groups:
-        return _own_factors(fit)
-    join_copies(groups)
-    return _without_repeats(groups, fit, _own_factors(fit))
-
-
-def _tested(
-    fit: Fit, variances: Variances, loadings: Float[np.ndarray, "variable factor"], expected: np.ndarray
-) -> tuple[Presence, Float[np.ndarray, " factor"]]:
-    """Where the model gives a study a factor, calling it absent says that the studies differ, and needs their test.
-
-    Also returns that test's p-values, and 1 where none was needed.
-    """
-    found, p_values = presence(variances, expected, np.ones_like(expected)), np.ones(expected.shape[1])
-    if "differences" not in fit.groups:
-        return found, p_values
-    blank = fit.groups["differences"]["blank"].values[:, None]
-    for k in np.flatnonzero((found.absent & expected & ~blank).any(0)):
-        p_values[k] = strength_test(fit, found.sharing(expected)[:, k]).p_values(loadings[:, k, None])[0]
-    significant = p_values <= fit.settings["level"]
-    return presence(variances, expected, ~expected | blank | significant), np.where(significant, p_values, 1)
+    has_own_blocks = fit.specific.size and not (settled or fit.settings.get("linked"))
+    if has_own_blocks:
+        join_copies(groups)
+    _show_what_is_lacked(groups)
+    if has_own_blocks:
+        _note_repeats(groups)
+        _test_own_again(groups)
 
 
 def _names(fit: Fit, others: list[Factor], sharing: Bool[np.ndarray, "study other"]) -> list[str]:
@@ -134,17 +89,12 @@ def _names(fit: Fit, others: list[Factor], sharing: Bool[np.ndarray, "study othe
 
 def settle_claims(groups: dict[str, xr.Dataset]) -> None:
     """Add the `replication` group to a fit that has just been aligned, if it has what that needs."""
-    fit = Fit(groups)
     if "cross_products" not in groups:
         return
-    others, shared = _other_factors(groups, fit), fit.names()
-    loadings = np.column_stack([fit.mean_loadings(), *(factor.loadings for factor in others)])
-    expected = np.zeros((len(fit.studies), loadings.shape[1]), bool)
-    expected[:, : len(shared)] = True
-    for k, factor in enumerate(others, len(shared)):
-        expected[list(factor.columns), k] = True
-    variances = variances_of(fit, groups["cross_products"], loadings, expected)
-    found, p_values = _tested(fit, variances, loadings, expected)
+    _reconcile(groups)
+    fit = Fit(groups)
+    others, shared = other_factors(fit), fit.names()
+    loadings, expected, found, p_values = judge_presence(fit, fit.mean_loadings(), others)
     sharing = found.sharing(expected)
 
     names, columns = _names(fit, others, sharing[:, len(shared) :]), np.full(fit.others_kept.shape, "", object)

@@ -62,6 +62,7 @@ def cross_products(
     return xr.Dataset(
         {
             "basis": (("variable", "axis"), basis),
+            "scales": ("variable", sample.scales),
             "products": (("study", "group", "axis", "other_axis"), products),
             "group_weight": (("study", "group"), totals),
             "clusters": ("study", sample.units),

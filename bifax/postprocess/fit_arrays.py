@@ -167,6 +167,12 @@ class Fit:
         """The specific columns that are kept, or that make a shared factor stronger."""
         return self.constant("specific_kept") | (self.repeats >= 0)
 
+    def pinned(self, s: int | None) -> Bool[np.ndarray, " factor"]:
+        """The shared columns, or those of study s, whose rotation follows from which studies have them."""
+        if s is not None:
+            return (self.copies[s] >= 0) | (self.repeats[s] >= 0).any()
+        return self.constant("shared_lacked") if "shared_lacked" in self.constants else np.zeros_like(self.kept())
+
     def reinforcement(self, s: int) -> Float[np.ndarray, "specific shared"]:
         """How much of a shared factor each of study s's repeats amounts to."""
         amounts = np.zeros((self.specific.shape[3], self.shared.shape[2]))

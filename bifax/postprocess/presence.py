@@ -16,6 +16,8 @@ LEAST_PRESENT = 0.1
 MOST_ABSENT = 1 / 3
 #: The chance that a whole study is wrongly taken to have correlations, or to have none.
 FALSE_ALARM = 1e-3
+#: That is judged on at most so many random variables, whose pairs are plenty.
+MOST_VARIABLES = 500
 
 
 class Presence(NamedTuple):
@@ -75,9 +77,11 @@ def presence(
 
 def _squared_correlations(sample: Sample, s: int) -> tuple[float, float]:
     """A study's mean squared latent correlation, beyond the 1 / (N - 1) of chance, and its error if there is none."""
-    rows = sample.standardised(s)[:, sample.slopes[s] > 0]
+    measured = np.flatnonzero(sample.slopes[s] > 0)
+    chosen = np.random.default_rng(0).permutation(measured)[:MOST_VARIABLES]
+    rows = sample.standardised(s)[:, chosen]
     rows /= np.linalg.norm(rows, axis=0) + 1e-300
-    (count, variables), slopes = rows.shape, sample.slopes[s]
+    (count, variables), slopes = rows.shape, sample.slopes[s, chosen]
     gram = rows @ rows.T if count < variables else rows.T @ rows
     pairs, chance = variables * (variables - 1), 1 / (count - 1)
     complete = max(slopes.sum() ** 2 - (slopes**2).sum(), 1e-12)  # what correlations of 1 would give

@@ -13,9 +13,9 @@ from bifax.data.studies import Studies
 from bifax.data.units import units_beside
 from bifax.errors import InputError, plural
 from bifax.postprocess.cautions import floor_caution
-from bifax.postprocess.claims import products_for, variances_of
 from bifax.postprocess.container import InferenceData
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.kept_factors import products_for, variances_of
 from bifax.postprocess.presence import measured_against
 from bifax.postprocess.rows import match_rows
 from bifax.postprocess.summaries import all_loadings
@@ -39,7 +39,7 @@ def _with_rows(fit: Fit, new: Any) -> Any:
 
 
 def _sample(fit: Fit, new: Any) -> tuple[tuple[str, ...], Sample]:
-    """The new studies, and their rows in the units of the fit's standardised loadings."""
+    """The new studies, and their rows in the units that the fitted ones had."""
     rows = match_rows(fit, _with_rows(fit, new), design=True)
     filled = np.bincount(rows.data.labels, ~rows.empty)
     if (filled < 2).any():
@@ -51,9 +51,12 @@ def _sample(fit: Fit, new: Any) -> tuple[tuple[str, ...], Sample]:
         means[part.rows], limits_of[part.rows] = part.expected, part.study or 0
     cells = Cells.of(fit.margins, rows.values, limits_of, rows.exposure) if fit.margins else None
     sample = sample_from(rows.data, rows.values, means, deviations, fit.margins, cells)
-    ratios = sample.scales / deviations
+    scales = deviations
+    if "cross_products" in fit.groups:  # the fitted rows' own, which heavy tails make larger than the model's
+        scales = np.where(sample.has_units, fit.groups["cross_products"]["scales"].values, deviations)
+    ratios = sample.scales / scales
     gains = np.where(sample.has_units, sample.gains * ratios, 1.0)
-    return rows.data.names, replace(sample, values=sample.values * ratios, scales=deviations, gains=gains)
+    return rows.data.names, replace(sample, values=sample.values * ratios, scales=scales, gains=gains)
 
 
 def _validated(fit: Fit, new: Any) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Test whether the studies really differ along fitted factors, against the extremes in `differences.py`."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -40,6 +41,13 @@ class DifferenceTest:
         self.excess_noise = against_the_rest(noise / units**2, differences["dof"].values)
         self.sides = {s: int(not members[s]) for s in np.flatnonzero(members | both_sides).tolist()}
 
+    @classmethod
+    def of_a_lack(cls, differences: xr.Dataset, noise: Float[np.ndarray, "study variable"], s: int) -> Self:
+        """The test of factors along which study s alone varies less than the rest."""
+        test = cls(differences, noise, np.arange(len(noise)) != s, both_sides=True)
+        test.sides = {s: 1}
+        return test
+
     def _of_noise(self, variances: Float[np.ndarray, " variable"]) -> Float[np.ndarray, "axis axis"]:
         return (self.projection.T * variances) @ self.projection
 
@@ -72,9 +80,15 @@ class DifferenceTest:
     def _p_values(self, excess: Float[np.ndarray, " some"]) -> Float[np.ndarray, " some"]:
         return (1 + (self.largest[:, None] >= excess).sum(0)) / (1 + len(self.largest))
 
-    def p_values(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
-        """The p-value of each factor as it stands."""
-        return self._p_values(self._excess(self.projection.T @ loadings))
+    def p_values(
+        self, loadings: Float[np.ndarray, "variable factor"], beyond: Float[np.ndarray, "variable other"] | None = None
+    ) -> Float[np.ndarray, " factor"]:
+        """The p-value of each factor as it stands, or of what it has `beyond` other factors."""
+        directions = self.projection.T @ loadings
+        if beyond is not None:
+            known = orth(self.projection.T @ beyond)
+            directions -= known @ (known.T @ directions)
+        return self._p_values(self._excess(directions))
 
     def ordered(
         self, loadings: Float[np.ndarray, "variable factor"]

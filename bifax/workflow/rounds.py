@@ -30,10 +30,11 @@ from bifax.models.base import FunctionModel, Model, name_of
 from bifax.models.description import describe
 from bifax.models.preparation import Seen
 from bifax.postprocess.alignment import align_in_place
-from bifax.postprocess.claims import products_for, settle_claims
+from bifax.postprocess.claims import settle_claims
 from bifax.postprocess.container import InferenceData, pack, unpack
 from bifax.postprocess.differences import measure_differences
 from bifax.postprocess.fit_arrays import Fit
+from bifax.postprocess.kept_factors import products_for
 from bifax.postprocess.misfit import observed_correlations
 from bifax.postprocess.verdict import Judgement, judge
 from bifax.workflow import bounds, second_layout

@@ -14,6 +14,7 @@ import bifax
 from bifax import InputError
 from bifax.data import gaussian_rows
 from bifax.data.rotations import local_varimax, random_rotations, varimax, varimax_criterion
+from bifax.likelihoods import Counts, Gaussian
 from bifax.postprocess import prediction
 from bifax.postprocess.container import arviz, pack, unpack
 from bifax.postprocess.fit_arrays import Fit
@@ -287,3 +288,20 @@ def test_diagnostics_are_those_of_arviz():
     draws, table = bifax.covariance_draws(fitted("bmsfa")).to_dataset(), bifax.diagnose(fitted("bmsfa"))
     np.testing.assert_allclose(table["r_hat"], arviz().rhat(draws)["covariance"])
     np.testing.assert_allclose(table["ess_bulk"], arviz().ess(draws)["covariance"])
+
+
+@pytest.mark.filterwarnings("ignore::bifax.DataWarning")
+@pytest.mark.parametrize("counted", [False, True])
+def test_a_gene_that_one_study_never_detected_stays_at_zero_there(counted):
+    rng = np.random.default_rng(0)
+    rows = [1.0 * rng.poisson(np.exp(2 + rng.normal(0, 0.5, (80, 1)) + rng.normal(0, 0.3, (80, 5)))) for _ in "ab"]
+    rows[0][:, 0] = 0
+    rows[0][:5, 0] = np.nan
+    data = bifax.Studies.from_arrays(rows)
+    idata = fit(bifax.StackFA(1, likelihood=Counts() if counted else Gaussian()), data)
+    assert (bifax.impute(idata, data)["v1"].iloc[:80] == 0).all()
+    assert bifax.reconstruct(idata, data)["v1"].iloc[:80].max() < 0.1
+    assert bifax.add_predictive(idata, data).posterior_predictive["y"].values[:, :, :80, 0].mean() < 0.1
+    first, second = bifax.intercepts(idata)["v1"]
+    assert (np.exp(first) < 0.1 and second > 1.5) if counted else (first == 0 and second > 5)
+    assert ("logarithm" in bifax.loadings(idata).attrs["units"]) == counted

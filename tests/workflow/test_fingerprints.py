@@ -174,3 +174,15 @@ def test_a_released_checkpoint_with_a_users_prior_says_what_it_cannot_check(tmp_
     with pytest.warns(bifax.BifaxWarning, match="did not record what your own prior"):
         resume(bifax.StackFA(3, names["ard"], noise_prior=dist.InverseGamma(2.0, 1.0)), "ard", tmp_path)
     assert restored
+
+
+@pytest.mark.filterwarnings("ignore::bifax.BifaxWarning")
+@pytest.mark.parametrize("stage, done", [("warming", 20), ("drawing", 40)])
+def test_a_checkpoint_of_layout_2_resumes_at_its_own_sizes_and_scaling(stage, done, tmp_path, restored):
+    """Commit a3afb82 wrote these. A new fit would standardise the first study, and start with other sizes."""
+    folder = SAVED.with_name("checkpoint2")
+    shutil.copytree(folder / stage, tmp_path / "run")
+    data, options = bifax.read(folder / "rows.csv", "study"), {"chains": 1, "warmup": 30, "draws": 20}
+    idata = fit(bifax.BMSFA(), data, checkpoint=tmp_path / "run", **options)
+    assert restored[0][0] == done and "gains" not in idata.constant_data
+    assert idata.constant_data["specific_allowed"].values.any(1).all()

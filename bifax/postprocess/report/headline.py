@@ -146,7 +146,7 @@ def finding(fit: Fit, grounds: pd.DataFrame, loadings: pd.DataFrame, left: pd.Da
         paragraphs.append((f"{cause} Such a study was standardised by itself, so that is no finding.", []))
     kept = grounds[grounds["kept"]]
     if dropped := len(grounds) - len(kept) + fit.settings.get("dropped_candidates", 0):
-        paragraphs.append((f"Chance could have made {counted(dropped, 'further candidate')}, so none is shown.", []))
+        paragraphs.append((f"The test rejected {counted(dropped, 'candidate')} for an own factor.", []))
     if len(unstable := kept.index[~kept["stable"].fillna(True).to_numpy(bool)]):
         paragraphs.append(
             (f"Do not interpret {listing(unstable, 12)}: independent runs do not find the same loadings.", [])
