@@ -37,10 +37,18 @@ def check_unique(names: Sequence[str], what: str, advice: str = "Rename them.") 
         raise InputError(f"Duplicate {what}: {listing(index[index.duplicated()].unique())}. {advice}")
 
 
+class AbsentColumns(InputError):
+    """Some columns that were asked for are not in a table."""
+
+    names: Sequence[str] = ()
+
+
 def check_present(frame: pd.DataFrame, names: Sequence[str], role: str) -> None:
     """Refuse names that are not columns of `frame`."""
     if absent := [name for name in names if name not in frame.columns]:
-        raise InputError(f"There is no {role} column {listing(absent)}. Columns: {listing(frame.columns, 8)}.")
+        error = AbsentColumns(f"There is no {role} column {listing(absent)}. Columns: {listing(frame.columns, 8)}.")
+        error.names = absent
+        raise error
 
 
 def study_labels(column: pd.Series) -> pd.Series:

@@ -9,7 +9,7 @@ from bifax.data.advice import likelihoods_for
 from bifax.data.departures import HEAVY, OUTLYING, SCALE_ADVICE, SCALES, SKEW, TIES, find_departures
 from bifax.data.findings import Finding, as_lines, as_table
 from bifax.data.prepare import Prepared, prepare
-from bifax.data.sample import sample_of
+from bifax.data.sample import Sample, sample_of
 from bifax.data.screening import screen
 from bifax.data.studies import Studies
 from bifax.data.units import compare_units
@@ -30,20 +30,23 @@ def _advised(finding: Finding, likelihoods: Mapping[str, str]) -> Finding:
     return finding._replace(advice=f"{finding.advice} The likelihood that suits it is bifax.likelihoods.{name}().")
 
 
-def _other_units(data: Studies, departures: list[Finding]) -> list[Finding]:
-    """The studies whose units differ, unless their scales are so far off that they have a finding already."""
-    units, told = compare_units(sample_of(data, prepare(data))), {one.study for one in departures if one.kind == SCALES}
-    return [
-        Finding(SCALES, f"its units typically differ from the other studies' by {ratio - 1:.0%}", SCALE_ADVICE, name)
-        for name, differs, ratio in zip(data.names, units.differ, units.typical_ratios, strict=True)
-        if differs and name not in told
-    ]
+def other_units(sample: Sample, names: tuple[str, ...], advice: str) -> list[Finding]:
+    """A finding for each study whose units differ from the others'."""
+    found = []
+    for s in np.flatnonzero(compare_units(sample).differ):
+        logs = np.log(sample.gains[s]) - np.median(np.log(np.delete(sample.gains, s, 0)), 0)
+        ratio = np.exp(np.sqrt(np.mean(logs[sample.has_units] ** 2)))
+        detail = f"its standard deviations are typically {ratio:.3g} times larger or smaller than the other studies'"
+        found.append(Finding(SCALES, detail, advice, names[s]))
+    return found
 
 
 def _with_advice(data: Studies) -> list[Finding]:
     departures, likelihoods = find_departures(data), likelihoods_for(data)
     found = data.possible_codes() + [_advised(finding, likelihoods) for finding in departures]
-    found += _other_units(data, departures)
+    far_off = {finding.study for finding in departures if finding.kind == SCALES}
+    rescaled = other_units(sample_of(data, prepare(data)), data.names, SCALE_ADVICE)
+    found += [finding for finding in rescaled if finding.study not in far_off]
     told = {finding.variable for finding in departures if finding.kind in (TIES, SKEW, HEAVY)}
     for variable, name in likelihoods.items():
         if name in DISCRETE and variable not in told:

@@ -111,13 +111,13 @@ def _latent_normals(
     cells: Cells,
     seen: Bool[np.ndarray, "row variable"],
     means: Float[np.ndarray, "row variable"],
-    start: Float[np.ndarray, " variable"],
+    start: Float[np.ndarray, "study variable"],
     labels: Int[np.ndarray, " row"],
     weights: Float[np.ndarray, " row"],
 ) -> tuple[Float[np.ndarray, "study variable"], Float[np.ndarray, "study variable"]]:
     """Fit a normal to each variable's records in each study. Returns its shift from `means`, and its deviation."""
     counted = weights[:, None] * seen
-    position = np.zeros((labels.max() + 1, len(start), 2))  # the shift over the start, and the log of their ratio
+    position = np.zeros((*start.shape, 2))  # the shift over the start, and the log of their ratio
     for _ in range(SCORING_STEPS):
         ratio = np.exp(position[..., 1])
         _, mean, variance = cells.given(means + (start * position[..., 0])[labels], (start * ratio)[labels] ** 2)
@@ -171,9 +171,12 @@ def sample_from(
     if cells is not None:
         at = np.array([margin.kind != "gaussian" for margin in margins])
         coarse = Cells(cells.low[:, at], cells.high[:, at], cells.counts[:, at], cells.log_exposure)
-        shifts[:, at], deviations[:, at] = _latent_normals(
-            coarse, seen[:, at], means[:, at], scales[at], labels, weights
-        )
+        # Censored records are mostly their latent values, so they give each study a start in its own units.
+        direct = np.array([margin.kind == "censored" for margin in margins]) & (slopes > 0)
+        shifts[:, at] *= direct[:, at]
+        start = (means + shifts[labels])[:, at], np.where(direct, deviations, scales)[:, at]
+        further, deviations[:, at] = _latent_normals(coarse, seen[:, at], *start, labels, weights)
+        shifts[:, at] += further
         _, mean, variance = coarse.given(means[:, at] + shifts[labels][:, at], deviations[labels][:, at] ** 2)
         mean = np.where(seen[:, at], mean, np.nan)
         expected = mean - _averages(mean, labels, weights)[labels]

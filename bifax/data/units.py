@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import chdtri
+from scipy.special import chdtri, stdtrit
 
 from bifax.data.checks import CHANCE_TIES
 from bifax.data.sample import Sample
@@ -36,11 +36,6 @@ class Units(NamedTuple):
     gains: Float[np.ndarray, "study variable"]
     noise_ratios: Float[np.ndarray, "study variable"]
     differ: Bool[np.ndarray, " study"]
-
-    @property
-    def typical_ratios(self) -> Float[np.ndarray, " study"]:
-        """By how much a study's units typically differ, in either direction."""
-        return np.exp(np.sqrt((np.log(self.gains) ** 2).mean(1)))
 
 
 def _noise_shares(
@@ -107,15 +102,20 @@ def _judged(
     """
     compared = ~np.isnan(errors + log_noise)
     log_signal, log_noise, errors = (np.where(compared, values, 0) for values in (log_signal, log_noise, errors))
-    weights = weights.clip(LEAST_SIGNAL, 1)
-    slopes = ((log_signal * log_noise) @ weights / (log_noise**2 @ weights + 1e-300)).clip(0, 1)
-    log_gains = slopes[:, None] * log_noise
+    counts, weights = compared.sum(1).clip(1), np.where(weights > LEAST_SIGNAL, weights, 0)
+    squares = log_noise**2 @ weights + 1e-300
+    slopes = (log_signal * log_noise) @ weights / squares
+    dof = ((compared @ weights) ** 2 / (compared @ weights**2 + 1e-300) - 1).clip(1)
+    residuals = (log_signal - slopes[:, None] * log_noise) ** 2 @ weights / dof
+    # Other factors move the signal too, and among a few variables they can move it with the noise by chance.
+    follows = slopes > np.maximum(1 / 2, -stdtrit(dof, FALSE_ALARM) * np.sqrt(residuals / squares))
+    log_gains = slopes.clip(0, 1)[:, None] * log_noise
 
-    counts = compared.sum(1).clip(1)
     size, chance = (log_gains**2).sum(1) / counts, errors.sum(1) / counts
     beyond_chance = size > chance * chdtri(counts, FALSE_ALARM / len(counts)) / counts
     large = size - chance > np.log(LEAST_RATIO) ** 2
-    return Units(np.exp(log_gains), np.exp(log_noise), (slopes > 1 / 2) & beyond_chance & large)
+    real_share = (1 - chance / (size + 1e-300)).clip(0)[:, None]
+    return Units(np.exp(real_share * log_gains), np.exp(log_noise), follows & beyond_chance & large)
 
 
 def _compare(sample: Sample) -> Units:

@@ -31,9 +31,20 @@ class Seen(NamedTuple):
     prepared: Prepared
 
 
-def _working(data: Studies, margins: tuple[Margin, ...], exposure: np.ndarray) -> Float[np.ndarray, "row variable"]:
-    rng = np.random.default_rng(0)
-    columns = [working_values(*pair, data.labels, exposure) for pair in zip(margins, data.values.T, strict=True)]
+def _working(
+    data: Studies,
+    margins: tuple[Margin, ...],
+    exposure: Float[np.ndarray, " row"],
+    gains: Float[np.ndarray, "study variable"],
+) -> Float[np.ndarray, "row variable"]:
+    """Rough latent values in the common units."""
+    rng, columns = np.random.default_rng(0), []
+    for margin, values, own in zip(margins, data.values.T, gains.T, strict=True):
+        if margin.kind == "censored":  # one normal fills in for all studies, so they need one unit first
+            common = margin._replace(limits=margin.limits / own)
+            columns.append(working_values(common, values / own[data.labels], data.labels, exposure))
+        else:
+            columns.append(working_values(margin, values, data.labels, exposure) / own[data.labels])
     values, latent = np.stack(columns, 1), np.array([margin.kind != "gaussian" for margin in margins])
     return values + BLUR * latent * np.nanstd(values, 0) * rng.standard_normal(values.shape)
 
@@ -61,7 +72,7 @@ def _with_records(
         warn_of_stand_ins(chosen, rows, margins)
     exposure = np.ones(len(weights)) if rows.exposure is None else rows.exposure
     units = np.ones(screened.measured.shape) if gains is None else gains
-    working = standing_in(screened, values=_working(rows, margins, exposure) / units[rows.labels])
+    working = standing_in(screened, values=_working(rows, margins, exposure, units))
     prepared = prepare(working, scale, regress)
 
     means = prepared.means + prepared.design_means @ prepared.effects

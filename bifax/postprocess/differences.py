@@ -28,6 +28,8 @@ from bifax.postprocess.presence import without_correlations
 DEALS_BEYOND_CUT = 10
 #: A row longer than this quantile of its study is shrunk to it, so that no few rows can make a difference or hide one.
 LONGEST_ROW = 0.7
+#: That quantile counts those of all studies as much as this many rows of its own.
+BORROWED_ROWS = 10
 #: The deals use as many cores as the default chains will.
 THREADS = 2
 
@@ -36,6 +38,8 @@ def _weights(rows: Float[np.ndarray, "row column"], sample: Sample) -> Float[np.
     """What shrinks each long row's squared length to the quantile."""
     lengths = np.einsum("rp,rp->r", rows, rows, dtype=float) + 1e-300
     limits = np.array([np.quantile(lengths[rows_of_study], LONGEST_ROW) for rows_of_study in sample.members])
+    sizes = np.bincount(sample.labels)  # a small study's quantile is rough, so it leans on that of all rows
+    limits = (sizes * limits + BORROWED_ROWS * np.quantile(lengths, LONGEST_ROW)) / (sizes + BORROWED_ROWS)
     return np.minimum(1, limits[sample.labels] / lengths)
 
 

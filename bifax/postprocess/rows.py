@@ -1,8 +1,9 @@
 """Match new rows to a fit: by variable name, and with the training means and covariate effects."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from bifax.data.codes import Missing, Remembered
-from bifax.data.columns import as_names
+from bifax.data.columns import AbsentColumns, as_names
 from bifax.data.covariates import encode
 from bifax.data.margins import Margin, check_counts
 from bifax.data.reading.files import read
@@ -110,6 +111,17 @@ def _columns_of(new: Any) -> list[str]:
     return as_names(getattr(new, "obs", new).columns)
 
 
+def _read(reader: Callable[..., Studies], optional: dict[str, str]) -> Studies:
+    """Read a file with those of the optional columns that it has."""
+    try:
+        return reader(**optional)
+    except AbsentColumns as error:
+        present = {role: column for role, column in optional.items() if column not in error.names}
+        if present == optional:
+            raise
+    return _read(reader, present)
+
+
 def _as_studies(fit: Fit, new: Any, design: bool) -> Studies:
     """Read new rows as those of the fit were read: with its missing codes, and with its `design` if that matters."""
     if isinstance(new, Studies):
@@ -117,11 +129,11 @@ def _as_studies(fit: Fit, new: Any, design: bool) -> Studies:
     study, covariates = fit.settings["study_column"], list(fit.settings["encoding"])
     fitted = fit.settings.get("role_columns", {})
     options: dict[str, Any] = {"join": "outer", "missing": declared_codes(fit)}
-    roles = {"exposure": fitted.get("exposure") if fit.margins else None}
-    surveyed = {role: fitted[role] for role in ("weights", "cluster") if design and role in fitted}
+    roles: dict[str, Any] = {"exposure": fitted.get("exposure") if fit.margins else None}
+    surveyed = {role: fitted[role] for role in ("weights", "cluster") if role in fitted}
     if isinstance(new, str | os.PathLike):
-        return read(new, study, covariates, **options, **roles, **surveyed)
-    if isinstance(new, pd.DataFrame) or hasattr(new, "var_names"):
+        return _read(partial(read, new, study, covariates, **options, **roles), surveyed)
+    if design and (isinstance(new, pd.DataFrame) or hasattr(new, "var_names")):
         roles |= {role: column for role, column in surveyed.items() if column in _columns_of(new)}
     if isinstance(new, pd.DataFrame):
         known = set(as_names(fit.variables))

@@ -5,24 +5,21 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import DTypeLike
 
 from bifax.data import size_rules
 from bifax.data.findings import as_message
 from bifax.data.prepare import Scale, Scaling
-from bifax.data.quality import findings_for
+from bifax.data.quality import findings_for, other_units
 from bifax.data.sample import sample_of
 from bifax.data.screening import screen, unscreened
 from bifax.data.studies import Studies
-from bifax.data.units import compare_units
 from bifax.errors import (
     BifaxWarning,
     BoundWarning,
     ConvergenceWarning,
     DataWarning,
     InputError,
-    plural,
     unannounced,
     warn,
 )
@@ -52,17 +49,7 @@ from bifax.workflow.options import (
 from bifax.workflow.rounds import Job, Outcome, run_rounds
 from bifax.workflow.second_layout import is_second_layout
 
-
-def _in_other_units(recorded: Seen) -> list[str]:
-    """The studies that a model would give false factors for their scale, with a warning that says what is done."""
-    names = np.array(recorded.prepared.names)[compare_units(sample_of(*recorded)).differ].tolist()
-    if names:
-        warn(
-            f"{plural('Study', names, 'differs')} in scale from the rest, as other units would make it. Such a study "
-            'is standardised by itself, as all are with scale="study". Its tables are still in its own units.',
-            DataWarning,
-        )
-    return names
+RESCALED = 'Such a study is standardised by itself, as with scale="study", and its tables are still in its own units.'
 
 
 def _rescaled(model: Model, studies: Studies, recorded: Seen, scaling: Scaling) -> Seen:
@@ -85,14 +72,16 @@ def plan(
     given = unscreened(studies) if single_run else studies
     recorded = model.seeing(given, bool(facts["scale"]))
     resumed = single_run or is_second_layout(settings.checkpoint)
-    working, data = recorded
+    (working, data), findings = recorded, []
     if facts["scale"] == "study":
         working, data = _rescaled(model, given, recorded, "study")
     elif facts["scale"] and facts["rule"] == "evidence" and not resumed and settings.replayed is None:
-        facts = facts | {"rescaled_studies": _in_other_units(recorded)}
-        if facts["rescaled_studies"]:
+        # A model that tests how the studies differ would take other units for factors.
+        findings = other_units(sample_of(*recorded), data.names, RESCALED)
+        facts = facts | {"rescaled_studies": [finding.study for finding in findings]}
+        if findings:
             working, data = _rescaled(model, given, recorded, "differing")
-    findings = findings_for(studies, working, data)
+    findings += findings_for(studies, working, data)
     if settings.method == "map" and data.records and data.records.plain and studies.weights is None:
         data = replace(data, records=None)  # clusters only widen intervals, and a point estimate has none
     if isinstance(model, FunctionModel) or not type(model).__module__.startswith("bifax."):

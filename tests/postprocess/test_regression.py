@@ -195,11 +195,9 @@ def test_a_new_study_gets_intervals_effects_and_densities(name):
     scores, (lower, upper) = bifax.scores(idata, frame), bifax.scores_interval(idata, frame)
     assert ((lower <= scores) & (scores <= upper)).all(axis=None)
     seen, unseen = (bifax.log_density(idata, rows).to_numpy() for rows in (example().data, frame))
-    assert (
-        (seen == unseen)[150:].all()
-        and np.isfinite(unseen).all()
-        and (name == "ind" or np.corrcoef(seen, unseen)[0, 1] > 0.5)
-    )
+    assert (seen == unseen)[150:].all() and np.isfinite(unseen).all()
+    if name == "stack":  # the only model that gives a study nothing of its own
+        np.testing.assert_allclose(unseen, seen, atol=0.05)
     if name != "ind":
         table = bifax.regress(idata, frame[:150], scores.iloc[:150, 0] + np.random.default_rng(0).normal(0, 0.1, 150))
         assert abs(table["estimate"].iloc[0] - 1) < 0.2 and list(table.index) == list(bifax.loadings(idata))

@@ -181,7 +181,7 @@ def test_new_rows_of_an_unseen_study_or_with_other_columns():
     with pytest.warns(bifax.DataWarning, match="lack variable 'v3'"):
         assert bifax.impute(idata, frame.drop(columns="v3")).shape == (360, 12)
     with pytest.raises(InputError, match="no study 'elsewhere'"):
-        bifax.log_density(idata, frame.assign(study="elsewhere"))
+        bifax.impute(idata, frame.assign(study="elsewhere"))
     with pytest.raises(InputError, match="'x1'"):
         bifax.scores(idata, frame.drop(columns="x1"))
 

@@ -67,7 +67,7 @@ def test_it_holds_for_records_too(likelihood):
 @pytest.mark.xdist_group("bmsfa")
 def test_the_default_says_when_it_standardises_a_study():
     rows = in_other_units(example().data)
-    with pytest.warns(bifax.DataWarning, match="Study 'study1' differs in scale"):
+    with pytest.warns(bifax.DataWarning, match="study 'study1' .* is standardised by itself"):
         idata = fit(MODELS["bmsfa"], rows)
     assert settings(idata)["rescaled_studies"] == ["study1"] and "gains" not in fitted("bmsfa").constant_data
     np.testing.assert_array_equal(*idata.constant_data["gains"][1:])

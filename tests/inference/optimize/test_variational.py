@@ -84,7 +84,8 @@ def test_a_study_on_a_larger_scale_does_not_own_the_factors():
     rows = [(rng.normal(size=(600, 2)) @ loadings + rng.normal(0, 0.6, (600, 12))) * scale for scale in (5, 1, 1)]
     with pytest.warns(bifax.DataWarning, match="standard deviations"):
         idata = fit(bifax.GradedFA(4), bifax.Studies.from_arrays(rows), method="vi")
-    assert counts(idata) == (2, [0, 0, 0]) and (bifax.strengths(idata).iloc[0] > 2.5).all()
+    assert counts(idata) == (2, [0, 0, 0]) and (abs(bifax.strengths(idata) - 1) < 0.2).all(axis=None)
+    assert bifax.covariance(idata, "study1").iloc[0, 1] == pytest.approx(np.cov(rows[0].T)[0, 1], rel=0.1)
 
 
 def test_faint_mixtures_of_strong_factors_are_not_counted():
