@@ -32,7 +32,7 @@ MOST_SIMULATED = 20_000_000
 SCORING_STEPS = 8
 #: The prior precisions of a latent mean and of a log standard deviation about their starts. They decide only what the
 #: records leave open: the mean where everybody gave one answer, and the standard deviation of a yes-or-no answer.
-PRIOR_PRECISIONS = np.array([0.25, 4.0])
+MEAN_PRECISION, DEVIATION_PRECISION = 0.25, 4.0
 
 
 class Recorded(NamedTuple):
@@ -107,27 +107,50 @@ def _averages(
     return np.stack(averages)
 
 
-def _latent_normals(
-    cells: Cells,
-    seen: Bool[np.ndarray, "row variable"],
+def _covariate_part(
     means: Float[np.ndarray, "row variable"],
-    start: Float[np.ndarray, "study variable"],
+    seen: Bool[np.ndarray, "row variable"],
     labels: Int[np.ndarray, " row"],
     weights: Float[np.ndarray, " row"],
-) -> tuple[Float[np.ndarray, "study variable"], Float[np.ndarray, "study variable"]]:
-    """Fit a normal to each variable's records in each study. Returns its shift from `means`, and its deviation."""
-    counted = weights[:, None] * seen
-    position = np.zeros((*start.shape, 2))  # the shift over the start, and the log of their ratio
+    scales: Float[np.ndarray, " variable"],
+) -> Float[np.ndarray, "row variable"]:
+    """How the means vary within each study, with a variance of 1. It is zero where they do not."""
+    part = np.where(seen, means, np.nan)
+    part -= _averages(part, labels, weights)[labels]
+    spreads = np.sqrt(_averages(part**2, labels, weights))
+    return np.nan_to_num(part) / np.where(spreads > 1e-9 * scales, spreads, np.inf)[labels]
+
+
+def _latent_normals(
+    cells: Cells,
+    counted: Float[np.ndarray, "row variable"],
+    labels: Int[np.ndarray, " row"],
+    means: Float[np.ndarray, "row variable"],
+    start: Float[np.ndarray, "study variable"],
+    part: Float[np.ndarray, "row variable"] | None,
+) -> tuple[Float[np.ndarray, "row variable"], Float[np.ndarray, "study variable"]]:
+    """Fit a normal to each variable's records in each study, by scoring from these `means` and this deviation.
+
+    Its parameters are the log of its deviation over the start, a shift, and a slope on any covariates' `part`.
+    """
+    regressors = [1.0] if part is None else [1.0, part]
+    position = np.zeros((*start.shape, 1 + len(regressors)))
+    prior = np.array([DEVIATION_PRECISION] + [MEAN_PRECISION] * len(regressors))
+
+    def normal() -> tuple[np.ndarray, np.ndarray]:
+        shifts = (one * (start * position[..., k])[labels] for k, one in enumerate(regressors, 1))
+        return means + sum(shifts), start * np.exp(position[..., 0])
+
     for _ in range(SCORING_STEPS):
-        ratio = np.exp(position[..., 1])
-        _, mean, variance = cells.given(means + (start * position[..., 0])[labels], (start * ratio)[labels] ** 2)
-        scores = mean / ratio[labels], mean**2 + variance - 1
-        gradient = np.stack([sums_by(labels, counted * score) for score in scores], -1) - PRIOR_PRECISIONS * position
+        centres, deviations = normal()
+        _, mean, variance = cells.given(centres, deviations[labels] ** 2)
+        scores = [mean**2 + variance - 1, *(one * mean * (start / deviations)[labels] for one in regressors)]
+        gradient = np.stack([sums_by(labels, counted * score) for score in scores], -1) - prior * position
         products = np.array([[sums_by(labels, counted * one * other) for one in scores] for other in scores])
-        information = np.moveaxis(products, (0, 1), (2, 3)) + np.diag(PRIOR_PRECISIONS)
+        information = np.moveaxis(products, (0, 1), (2, 3)) + np.diag(prior)
         step = np.linalg.solve(information, gradient[..., None])[..., 0]
         position += step / np.maximum(np.abs(step).max(-1, keepdims=True), 1)
-    return start * position[..., 0], start * np.exp(position[..., 1])
+    return normal()
 
 
 def reliable_gains(
@@ -152,7 +175,8 @@ def sample_from(
     Args:
         data: The studies, clusters and weights of the rows.
         values: The records.
-        means: Their expected latent values. Each study may be off by a constant.
+        means: Their expected latent values. Each study gets its own shift, and its own slope on the covariates'
+            part, since it may have other units.
         scales: Rough standard deviations of the latent values.
         margins, cells: How the variables are recorded and what each record allows, unless all are Gaussian.
     """
@@ -163,21 +187,28 @@ def sample_from(
     margins = margins or [Margin()] * len(scales)
 
     centred = values - means
-    shifts = _averages(centred, labels, weights)
-    centred -= shifts[labels]
+    centred -= _averages(centred, labels, weights)[labels]
+    part = _covariate_part(means, seen, labels, weights, scales) if data.encoding else None
+    if part is not None:
+        centred -= part * _averages(part * centred, labels, weights)[labels]
     deviations = np.sqrt(_averages(centred**2, labels, weights) * counts / np.maximum(counts - 1, 1))
-    slopes = 1.0 * (deviations > 1e-12 * scales)
-    bends = np.zeros(slopes.shape)
+    slopes, bends = 1.0 * (deviations > 1e-12 * scales), np.zeros(deviations.shape)
     if cells is not None:
         at = np.array([margin.kind != "gaussian" for margin in margins])
+        # These records are their latent values, or mostly so. They give each study a start in its own units.
+        direct = np.array([margin.kind in ("gaussian", "censored") for margin in margins]) & (slopes > 0)
+        means = np.where(direct[labels] & seen, values - centred, means)
+        start = np.where(direct, deviations, scales)
         coarse = Cells(cells.low[:, at], cells.high[:, at], cells.counts[:, at], cells.log_exposure)
-        # Censored records are mostly their latent values, so they give each study a start in its own units.
-        direct = np.array([margin.kind == "censored" for margin in margins]) & (slopes > 0)
-        shifts[:, at] *= direct[:, at]
-        start = (means + shifts[labels])[:, at], np.where(direct, deviations, scales)[:, at]
-        further, deviations[:, at] = _latent_normals(coarse, seen[:, at], *start, labels, weights)
-        shifts[:, at] += further
-        _, mean, variance = coarse.given(means[:, at] + shifts[labels][:, at], deviations[labels][:, at] ** 2)
+        means[:, at], deviations[:, at] = _latent_normals(
+            coarse,
+            weights[:, None] * seen[:, at],
+            labels,
+            means[:, at],
+            start[:, at],
+            None if part is None else part[:, at],
+        )
+        _, mean, variance = coarse.given(means[:, at], deviations[labels][:, at] ** 2)
         mean = np.where(seen[:, at], mean, np.nan)
         expected = mean - _averages(mean, labels, weights)[labels]
         slopes[:, at] = _averages(expected**2, labels, weights).round(12)
@@ -192,7 +223,7 @@ def sample_from(
     centred /= pooled
 
     rows = _at_most(labels, MOST_ROWS)
-    recorded = None if cells is None else Recorded(cells.take(rows), (means + shifts[labels])[rows])
+    recorded = None if cells is None else Recorded(cells.take(rows), means[rows])
     clusters = pd.factorize(cluster_codes(data.cluster, labels)[rows])[0]
     by_row = centred[rows].astype(np.float32), labels[rows], clusters, weights[rows]
     return Sample(*by_row, pooled, gains, slopes, bends, has_units, recorded)
@@ -236,21 +267,6 @@ def _of_summaries(data: Studies) -> Sample:
     return sample_from(rows, values, np.broadcast_to(0.0, values.shape), prepared.scales)
 
 
-def _expected(data: Studies, prepared: Prepared) -> Float[np.ndarray, "row variable"]:
-    """The means of the rows. The covariates' part gets a slope in each study, which may have other units."""
-    means = prepared.means[data.labels]
-    if not prepared.effects.size:
-        return means
-    ones = np.ones(len(means))
-    explained = encode(data.covariates, data.encoding) @ prepared.effects
-    explained[np.isnan(data.values)] = np.nan
-    centres = _averages(explained, data.labels, ones)[data.labels]
-    explained -= centres
-    squares = _averages(explained**2, data.labels, ones)
-    slopes = _averages(explained * (data.values - means), data.labels, ones) / (squares + 1e-20 * prepared.scales**2)
-    return means + centres + np.nan_to_num(explained) * slopes[data.labels]
-
-
 def sample_of(working: Studies, prepared: Prepared) -> Sample:
     """The sample of studies that were prepared in the units in which they were recorded. It is made once."""
     if "sample" in working._prepared:
@@ -264,6 +280,9 @@ def sample_of(working: Studies, prepared: Prepared) -> Sample:
         if records is not None and records.non_gaussian.size:
             values, margins = records.values, records.margins
             cells = Cells.of(margins, values, records.labels, records.exposure)
-        sample = sample_from(data, values, _expected(data, prepared), scales, margins, cells)
+        means = prepared.means[data.labels]
+        if prepared.effects.size:
+            means += encode(data.covariates, data.encoding) @ prepared.effects
+        sample = sample_from(data, values, means, scales, margins, cells)
     working._prepared["sample"] = sample
     return sample

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bifax.data.clusters import cluster_codes, design_effects
+from bifax.data.clusters import cluster_codes, design_effects, sums_by
 from bifax.data.covariates import encode
 from bifax.data.findings import as_message
 from bifax.data.margins import Margin, working_values
@@ -60,6 +60,31 @@ def _row_weights(working: Studies, survey: Float[np.ndarray, " row"]) -> Float[n
     return survey / np.minimum(effects, most)[labels]
 
 
+def _lowered(data: Prepared) -> Prepared:
+    """Centre the prior of a count that is zero throughout a study on half a count in that whole study.
+
+    A rough value is shrunk to the rate of all studies, and a prior around it would give this one their mean.
+    """
+    records = data.records
+    assert records is not None
+    at, lowering = records.columns("counts"), np.zeros(data.shape)
+    counts = records.values[:, at]
+    exposures = sums_by(records.labels, records.exposure[:, None] * ~np.isnan(counts))
+    undetected = (exposures > 0) & (sums_by(records.labels, np.nan_to_num(counts)) == 0)
+    if not undetected.any():
+        return data
+    excess = (records.origin + records.scales * records.centres)[:, at] + np.log(2 * exposures + 1e-300)
+    lowering[:, at] = undetected * excess.clip(0)
+    return lowered_by(data, lowering)
+
+
+def lowered_by(data: Prepared, lowering: Float[np.ndarray, "study variable"]) -> Prepared:
+    """The prepared records, with the priors of their latent means centred so much lower."""
+    assert data.records is not None
+    records = replace(data.records, centres=data.records.centres - lowering / data.scales)
+    return replace(data, means=data.means - lowering, records=records)
+
+
 def _with_records(
     data: Studies, likelihood: LikelihoodChoice, scale: bool, regress: bool, gains: np.ndarray | None
 ) -> Seen:
@@ -95,7 +120,7 @@ def _with_records(
     )
     low, high = records.intervals()
     records = replace(records, start=np.where(low == high, low, records.start))
-    return Seen(working, replace(prepared, records=records, gains=gains))
+    return Seen(working, _lowered(replace(prepared, records=records, gains=gains)))
 
 
 def _divided(data: Studies, gains: Float[np.ndarray, "study variable"], regress: bool) -> Seen:

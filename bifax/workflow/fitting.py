@@ -47,7 +47,7 @@ from bifax.workflow.options import (
     used_options,
 )
 from bifax.workflow.rounds import Job, Outcome, run_rounds
-from bifax.workflow.second_layout import is_second_layout
+from bifax.workflow.second_layout import as_released, is_second_layout
 
 RESCALED = 'Such a study is standardised by itself, as with scale="study", and its tables are still in its own units.'
 
@@ -72,6 +72,8 @@ def plan(
     given = unscreened(studies) if single_run else studies
     recorded = model.seeing(given, bool(facts["scale"]))
     resumed = single_run or is_second_layout(settings.checkpoint)
+    if resumed:
+        recorded = as_released(recorded, bool(facts["scale"]), not model.fits_means)
     (working, data), findings = recorded, []
     if facts["scale"] == "study":
         working, data = _rescaled(model, given, recorded, "study")

@@ -10,8 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bifax.data.prepare import prepare
 from bifax.inference.runtime.checkpoints import read_arrays, read_manifest, round_label
 from bifax.models.base import Model
+from bifax.models.preparation import Seen, lowered_by
 
 #: A round that has stored no draw yet does not show each study's size. So many combinations are tried in its place.
 MOST_GUESSES = 1_000_000
@@ -20,6 +22,14 @@ MOST_GUESSES = 1_000_000
 def is_second_layout(folder: Path | None) -> bool:
     """Whether the folder holds such a checkpoint."""
     return folder is not None and (read_manifest(folder) or {}).get("layout") == 2
+
+
+def as_released(seen: Seen, scale: bool, regress: bool) -> Seen:
+    """The studies as that layout's program had them: the prior of an undetected count was not yet lowered."""
+    working, data = seen
+    if data.records is None:
+        return seen
+    return Seen(working, lowered_by(data, data.means - prepare(working, scale, regress).means))
 
 
 def _array(file: Path, name: str) -> np.ndarray | None:

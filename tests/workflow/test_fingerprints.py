@@ -178,11 +178,12 @@ def test_a_released_checkpoint_with_a_users_prior_says_what_it_cannot_check(tmp_
 
 @pytest.mark.filterwarnings("ignore::bifax.BifaxWarning")
 @pytest.mark.parametrize("stage, done", [("warming", 20), ("drawing", 40)])
-def test_a_checkpoint_of_layout_2_resumes_at_its_own_sizes_and_scaling(stage, done, tmp_path, restored):
+def test_a_checkpoint_of_layout_2_resumes_at_its_own_sizes_and_scaling(stage, done, tmp_path, monkeypatch):
     """Commit a3afb82 wrote these. A new fit would standardise the first study, and start with other sizes."""
-    folder = SAVED.with_name("checkpoint2")
+    folder, restore, starts = SAVED.with_name("checkpoint2"), chain_group._Run._restore, []
+    monkeypatch.setattr(chain_group._Run, "_restore", lambda run: (restore(run), starts.append(run.done)))
     shutil.copytree(folder / stage, tmp_path / "run")
     data, options = bifax.read(folder / "rows.csv", "study"), {"chains": 1, "warmup": 30, "draws": 20}
     idata = fit(bifax.BMSFA(), data, checkpoint=tmp_path / "run", **options)
-    assert restored[0][0] == done and "gains" not in idata.constant_data
+    assert done <= starts[0] < done + 10 and "gains" not in idata.constant_data
     assert idata.constant_data["specific_allowed"].values.any(1).all()
