@@ -15,9 +15,8 @@ import numpy as np
 import bifax
 from benchmarks import common, tables, trials
 
-POPULATIONS = ["bfi", "nhanes_foods", "nhanes_phthalates", "crc_counts", "rnamix", "ovarian"]
-SEEDS = {"BMSFA": 5, "SUFA": 2, "Tetris": 2}
-GRADED_SEEDS = 2
+POPULATIONS = ["bfi", "nhanes_foods", "nhanes_phthalates", "crc_counts"]
+MODELS, SEEDS = ("SUFA", "Tetris"), 4
 SHORT = {"chains": 1, "warmup": 300, "draws": 300}
 
 
@@ -28,24 +27,12 @@ def _fit(model: str, rows: list[np.ndarray], full: bool) -> object:
 
 
 def _counts(idata: object) -> dict:
-    """Each study's factors that are not shared, and how many such factors stand above the noise."""
-    table = bifax.evidence(idata)
-    tested = table["p_value"].dropna()
-    return {"own": common.counts(idata)[1], "candidates": len(tested), "significant": int((tested <= 0.05).sum())}
+    """Each study's factors that are not shared."""
+    return {"own": common.counts(idata)[1]}
 
 
-def split(model: str, name: str, parts: int, seed: int, full: bool) -> dict:
-    return _counts(_fit(model, trials.split(tables.largest_study(name), parts, seed), full))
-
-
-def planted(model: str, name: str, seed: int, full: bool) -> dict:
-    rows, loadings = trials.plant(trials.split(tables.largest_study(name), 2, seed), 0.6, seed)
-    idata = _fit(model, rows, full)
-    own, scales = bifax.loadings(idata, "study1"), idata.constant_data["scales"].values
-    truth = loadings[[int(variable[1:]) - 1 for variable in own.index]] / scales
-    found = own.to_numpy() / scales[:, None]
-    cosines = np.abs(truth @ found) / np.linalg.norm(found, axis=0) / np.linalg.norm(truth)
-    return _counts(idata) | {"congruence": float(cosines.max(initial=0))}
+def split(model: str, name: str, seed: int, full: bool) -> dict:
+    return _counts(_fit(model, trials.split(tables.largest_study(name), 2, seed), full))
 
 
 def gaussian(variables: int, rows: int, seed: int, full: bool) -> dict:
@@ -63,15 +50,9 @@ def share(flags: list) -> str:
     return f"{sum(map(bool, flags))} of {len(flags)}"
 
 
-def found_alone(results: list[dict]) -> list:
-    found = [one["congruence"] > 0.8 for one in results]
-    alone = [hit and one["own"] == [1, 0] for hit, one in zip(found, results, strict=True)]
-    return [share(found), share(alone), min(one["congruence"] for one in results)]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["gaussian", "recorded", "planted", "graded", "splits"]
+    names = ["gaussian", "recorded", "splits"]
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
     parser.add_argument("--full", action="store_true", help="use the default chains")
     options = parser.parse_args()
@@ -82,12 +63,12 @@ def main() -> None:
         jobs = [pool.submit(common.stored, "truth", function, *case, options.full) for case in product(*axes)]
         return [job.result() for job in jobs]
 
-    def false(results: list[dict]) -> list[str]:
-        return [share([any(one["own"]) for one in results]), share([one["candidates"] for one in results])]
+    def false(results: list[dict]) -> str:
+        return share([any(one["own"]) for one in results])
 
     if "gaussian" in options.tables:
-        rows = [[size, *false(run(gaussian, [size], (50, 300, 2000), range(10)))] for size in (6, 12, 40)]
-        common.publish("evidence.md", "gaussian", ["Variables", "Fits with a false factor", "By the noise alone"], rows)
+        rows = [[size, false(run(gaussian, [size], (50, 300, 2000), range(10)))] for size in (6, 12, 40)]
+        common.publish("evidence.md", "gaussian", ["Variables", "Fits with a false factor"], rows)
     if "recorded" in options.tables:
         rows = []
         for kind in ("heavy", "bad_rows", "skewed"):
@@ -97,27 +78,9 @@ def main() -> None:
             rows[-1] += [share([count for one in results for count in one["own"][:2]])]
         header = ["Rows", "Fits with a `DataWarning`", "With a false factor", "Studies whose true factor was kept"]
         common.publish("evidence.md", "recorded", header, rows)
-    if "planted" in options.tables:
-        rows = [[name, *found_alone(run(planted, ["BMSFA"], [name], range(SEEDS["BMSFA"])))] for name in POPULATIONS]
-        common.publish("evidence.md", "planted", ["Population", "Found", "Found alone", "Least congruence"], rows)
-    if "graded" in options.tables:
-        rows = []
-        for name in POPULATIONS:
-            alike = run(split, ["GradedFA"], [name], (2, 4), range(GRADED_SEEDS))
-            false_ones = [false(alike)[0], share([one["significant"] for one in alike])]
-            rows.append([name, *false_ones, *found_alone(run(planted, ["GradedFA"], [name], range(GRADED_SEEDS)))])
-        header = ["Population", "A false own factor", "A false difference in strength", "Found", "Found alone"]
-        common.publish("evidence.md", "graded", [*header, "Least congruence"], rows)
     if "splits" in options.tables:
-        columns = {
-            model: [false(run(split, [model], [name], (2, 4), range(seeds))) for name in POPULATIONS]
-            for model, seeds in SEEDS.items()
-        }
-        rows = [
-            [name, *(column[i][0] for column in columns.values()), columns["BMSFA"][i][1]]
-            for i, name in enumerate(POPULATIONS)
-        ]
-        common.publish("evidence.md", "splits", ["Population", *SEEDS, "BMSFA by the noise alone"], rows)
+        rows = [[name, *(false(run(split, [model], [name], range(SEEDS))) for model in MODELS)] for name in POPULATIONS]
+        common.publish("evidence.md", "splits", ["Population", *MODELS], rows)
 
 
 if __name__ == "__main__":

@@ -39,7 +39,12 @@ def _show_what_is_lacked(groups: dict[str, xr.Dataset]) -> None:
         return
     shared = fit.mean_loadings()
     partial = [factor for factor in other_factors(fit) if len(factor.columns) > 1]
-    split_off_lacked(groups, lambda turn: judge_presence(fit, shared @ turn, partial).found.absent.any(0)[: len(turn)])
+
+    def absence(rotation: Float[np.ndarray, "kept kept"]) -> Bool[np.ndarray, " kept"]:
+        absent = judge_presence(fit, shared @ rotation, partial).found.absent
+        return np.asarray(absent[:, : len(rotation)].any(0))
+
+    split_off_lacked(groups, absence)
 
 
 def _test_own_again(groups: dict[str, xr.Dataset]) -> None:

@@ -59,7 +59,7 @@ def misfit(idata: InferenceData) -> pd.DataFrame | None:
 
     `residual` is the root mean square difference between the observed correlations and theirs. `outside` is the share
     of observed correlations that differ from theirs by more than a 95% interval allows. `not_kept` is the share of the
-    study's variance that lies in the factors that were not kept.
+    study's variance that lies in the factors that were not kept. `pairs` counts the correlations.
     """
     fit = Fit(idata)
     if (stored := fit.groups.get("correlations")) is None:
@@ -77,6 +77,6 @@ def misfit(idata: InferenceData) -> pd.DataFrame | None:
         observed = stored["correlation"].values[s][pairs].astype(float)
         distances = np.diff(np.arctanh(np.clip([implied, observed], -1 + 1e-6, 1 - 1e-6)), axis=0)
         outside = np.abs(distances) * np.sqrt(rows[pairs] - FISHER_ROWS) > -ndtri(BY_CHANCE / 2)
-        found[study] = np.sqrt(np.mean((observed - implied) ** 2)), outside.mean(), not_kept[study]
-    table = pd.DataFrame.from_dict(found, "index", float, ["residual", "outside", "not_kept"])
-    return table.rename_axis("study")
+        found[study] = np.sqrt(np.mean((observed - implied) ** 2)), outside.mean(), not_kept[study], pairs.sum()
+    table = pd.DataFrame.from_dict(found, "index", float, ["residual", "outside", "not_kept", "pairs"])
+    return table.astype({"pairs": int}).rename_axis("study")

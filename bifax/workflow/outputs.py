@@ -22,7 +22,8 @@ CONTENTS = {
     "fit.nc": "All draws, in {units}. bifax.load opens it.",
     "replication.csv": "Each factor's strength in each study with its 90% interval, and present, absent or unclear.",
     "misfit.csv": "For each study: the root mean square error of the kept factors' correlations, the share of "
-    "correlations outside their 95% intervals, and the share of variance in factors that were not kept.",
+    "correlations outside their 95% intervals, the share of variance in factors that were not kept, and the number "
+    "of correlations.",
     "loadings.csv": f"The shared factors' loadings {PER_FACTOR}, in {{units}}.",
     "loadings_standardized.csv": f"All factors' loadings as the report has them, {PER_FACTOR}, in {{standard_units}}.",
     "specific_loadings.csv": f"The loadings of each study's other factors {PER_FACTOR}, in {{units}}.",

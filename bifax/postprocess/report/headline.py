@@ -4,6 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binom
 
 from bifax.errors import listing, plural
 from bifax.postprocess.cautions import on_floors
@@ -19,7 +20,7 @@ from bifax.postprocess.verdict import verdict
 LEAST_NOVELTY = 0.5
 #: A root mean square error of the correlations above this is the usual mark of a poor fit (Hu and Bentler, 1999).
 POOR_RESIDUAL = 0.08
-#: Chance alone gives a small study that much, so its share outside the intervals must also be twice what chance gives.
+#: Chance alone gives a small study that much, so its share outside the intervals must also be this, and significant.
 POOR_SHARE = 2 * BY_CHANCE
 MOST_TOLD = 8
 #: A sentence, and the points under it.
@@ -42,12 +43,13 @@ def _where(fit: Fit, name: str, row: pd.Series) -> str:
         return (
             "differs in strength between the studies" if everywhere else f"is fitted only in {listing(row['studies'])}"
         )
-    if len(found["present"]) == len(fit.studies):
-        strengths = fit.claims["strength"].values[:, fit.factors().index(name)]
-        strongest, weakest = (listing([fit.studies[s]]) for s in (strengths.argmax(), strengths.argmin()))
-        if pd.isna(row["p_value"]):
-            return "is present in every study, although the model gives it to only some"
-        return f"is present in every study, but stronger in {strongest} than in {weakest}"
+    k = fit.factors().index(name)
+    if fit.sharing()[:, k].all() and pd.isna(row["p_value"]):
+        return "is present in every study, although the model gives it to only some"
+    if fit.sharing()[:, k].all():
+        ends = fit.claims["lower"].values[:, k].argmax(), fit.claims["upper"].values[:, k].argmin()
+        strongest, weakest = (listing([fit.studies[s]]) for s in ends)
+        return f"is stronger in {strongest} than in {weakest}"
     if found["present"] and not found["unclear"] and len(found["present"]) <= len(found["absent"]):
         return f"is only in {listing(found['present'])}"
     return "is " + ", and ".join(f"{word} in {listing(names, 3)}" for word, names in found.items() if names)
@@ -83,7 +85,9 @@ def misfit_in_words(fit: Fit, table: pd.DataFrame | None) -> str:
         f"{_span(table['residual'], '{:.2f}')}, and {_span(table['outside'], '{:.0%}')} of the correlations lie "
         f"outside their 95% intervals, where chance gives {BY_CHANCE:.0%}."
     ]
-    misses = table[table["outside"] > POOR_SHARE].sort_values("residual", ascending=False)
+    chance = binom.sf((table["outside"] * table["pairs"]).round() - 1, table["pairs"], BY_CHANCE)
+    significant = (table["outside"] > POOR_SHARE) & (chance < BY_CHANCE / len(table))
+    misses = table[significant].sort_values("residual", ascending=False)
     if len(poor := misses.index[misses["residual"] > POOR_RESIDUAL]):
         said.append(f"The fit is poor in {listing(poor)}.")
     elif len(misses):
@@ -102,8 +106,9 @@ def _shared(fit: Fit, loadings: pd.DataFrame) -> Paragraph:
         opening = f"The model gives the {everyone} studies {counted(len(names), 'shared pattern')}."
     else:
         names = [name for name in fit.factors() if len(by_status(fit, name)["present"]) == everyone]
-        opening = f"All {everyone} studies share {counted(len(names), 'pattern')}."
-        opening = opening if names else f"No pattern was shown to be present in all {everyone} studies."
+        all_of = "both" if everyone == 2 else f"all {everyone}"
+        opening = f"{all_of.capitalize()} studies share {counted(len(names), 'pattern')}."
+        opening = opening if names else f"No pattern was shown to be present in {all_of} studies."
     return opening, _some([f"{name} is marked by {marked_by(loadings[name], 3)}." for name in names])
 
 
@@ -163,8 +168,9 @@ def summary(idata: InferenceData) -> str:
         lines += [text, *(f"- {point}" for point in points)]
     everywhere = fit.sharing().all(0)
     others = fit.sharing()[:, ~everywhere].sum(1)
+    doubted = sum(bool(by_status(fit, name)["unclear"]) for name in np.array(fit.factors())[everywhere])
     lines += [
-        f"Shared factors: {everywhere.sum()}",
+        f"Shared factors: {everywhere.sum()}" + (f", of which {doubted} unclear in some study" if doubted else ""),
         "Study-specific factors: "
         + ", ".join(f"{name} {count}" for name, count in zip(fit.studies, others, strict=True)),
         f"Convergence: {'ok' if judged.converged else 'NOT CONVERGED'}. {judged.message}",
