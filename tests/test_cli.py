@@ -7,6 +7,7 @@ import pytest
 from conftest import example
 
 import bifax
+from benchmarks import trials
 from bifax.cli import main
 
 QUICK = ["--study", "study", "--covariates", "x1", "--warmup", "150", "--draws", "200"]
@@ -68,3 +69,18 @@ def test_errors_are_one_line(file, tmp_path, monkeypatch, capsys, arguments, mes
         sys.exit(main(["fit", *arguments.split(), "--no-cache"]))
     error = capsys.readouterr().err
     assert stop.value.code and message in error and error.count("\n") == 1
+
+
+def test_fit_takes_clusters_and_leads_with_replication(tmp_path, capsys):
+    rows, persons, *_ = trials.visits(0, people=(40, 40))
+    bifax.Studies.from_arrays(rows, cluster=persons).to_frame().to_csv(tmp_path / "visits.csv", index=False)
+    options = "--study study --cluster cluster --scale study --model stack --factors 4 --method vi --no-cache"
+    assert main(["fit", str(tmp_path / "visits.csv"), *options.split(), "--out", str(tmp_path / "out")]) == 0
+    assert (
+        capsys.readouterr().out.splitlines()[1].startswith("Both studies share 2 patterns. The kept factors reproduce")
+    )
+    idata = bifax.load(tmp_path / "out/fit.nc")
+    assert "gains" in idata.constant_data and (idata.constant_data["effective_sizes"] < 120).all()
+    table = pd.read_csv(tmp_path / "out/replication.csv", index_col=[0, 1])
+    assert table["status"].tolist() == bifax.replication(idata)["status"].tolist()
+    assert pd.read_csv(tmp_path / "out/misfit.csv")["study"].tolist() == ["study1", "study2"]

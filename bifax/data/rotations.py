@@ -52,7 +52,7 @@ def local_varimax(
         lengths, powers = (np.einsum("...kk->...k", moments)[..., None] for moments in (gram, fourth))
         quartic = powers + powers.mT - 6 * fourth + 4j * (odd - odd.mT)
         angles = np.triu(np.angle(quartic - (lengths - lengths.mT + 2j * gram) ** 2 / variables), 1) / 4
-        if np.abs(angles).max() < LEAST_ANGLE:
+        if np.abs(angles).max(initial=0) < LEAST_ANGLE:
             break
         before, height = height, (powers - lengths**2 / variables).sum(-2, keepdims=True)
         step = np.where(height < before, step / 2, np.minimum(1.1 * step, 1))

@@ -139,6 +139,14 @@ def _prepend(carried: Result, result: Result) -> None:
             later[name] = np.concatenate([earlier[name], later[name]], 1)
 
 
+def _with_empty_own_blocks(result: Result, data: Prepared) -> Result:
+    """One column that no study has. Users' code then finds `specific_loadings`, whatever the test has decided."""
+    noise = result.draws["noise_variance"]
+    zeros = np.zeros((*noise.shape[:2], *data.shape, 1), noise.dtype)
+    allowed = np.zeros((len(data.names), 1), bool)
+    return replace(result, draws=result.draws | {"specific_loadings": zeros}, allowed=allowed)
+
+
 def finish(job: Job, now: Round, result: Result) -> dict[str, xr.Dataset]:
     """Label, align and count the draws, and test what they claim."""
     settings, function = now.settings, isinstance(now.model, FunctionModel)
@@ -154,6 +162,8 @@ def finish(job: Job, now: Round, result: Result) -> dict[str, xr.Dataset]:
         "size_rules": size_rules.applied(),
         "bifax_version": bifax.__version__,
     }
+    if any(job.resolved.own_sizes) and not any(now.model.own_sizes) and len(job.data.names) > 1:
+        result = _with_empty_own_blocks(result, job.data)
     groups = assemble(result, job.data, screen(job.studies).data, facts, job.methods is not ONLY_NUTS)
     if (differences := job.differences(now.model)) is not None:
         groups["differences"] = differences

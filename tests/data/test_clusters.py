@@ -90,3 +90,14 @@ def test_a_person_is_held_out_of_every_study_at_once(folds):
     for mask in masks:
         assert not set(data.cluster[mask]) & set(data.cluster[~mask]) and set(data.labels[mask]) == {0, 1}
     assert folds is None or (np.sum(masks, 0) == 1).all()
+
+
+def test_copies_of_rows_do_not_make_a_comparison_surer():
+    rows = trials.latent(0, (60, 60), 8, 2, (0, 0))[0]
+    copied = Studies.from_arrays([np.repeat(y, 4, 0) for y in rows], cluster=np.arange(480).reshape(2, -1) // 4)
+    models = {"one": bifax.StackFA(1), "two": bifax.StackFA(2)}
+    errors = [
+        bifax.compare(models, data, method="map", progress=False)["difference_se"].max()
+        for data in (Studies.from_arrays(rows), copied)
+    ]
+    assert errors[1] == pytest.approx(errors[0], rel=0.2)  # as independent rows, they would halve it

@@ -251,7 +251,7 @@ def test_a_floor_that_is_fitted_as_gaussian_is_named_beside_the_claim():
 @pytest.mark.parametrize("method", ["gibbs", "vi"])
 def test_few_variables_in_common_leave_the_shared_factors_whole(method):
     rows, truth = trials.overlapping(0)
-    for model in (bifax.BMSFA(), bifax.BMSFA(4, 2)):
+    for model in (*[bifax.GradedFA()] * (method == "vi"), bifax.BMSFA(), bifax.BMSFA(4, 2)):
         idata = fit(model, Studies.from_arrays(rows, join="outer"), method=method, **SHORT if method == "gibbs" else {})
         assert list(bifax.sharing(idata)) == ["shared_1", "shared_2"]
         assert np.abs(bifax.loadings(idata).abs().max(axis=1) - truth.max(1)).mean() < 0.05
@@ -283,3 +283,13 @@ def test_an_older_fit_keeps_its_table_and_takes_rows():
     table = bifax.replication(idata, pd.concat([example().data.to_frame()], ignore_index=True))
     assert table.index.unique("factor").tolist() == list(bifax.sharing(idata))
     assert "The model gives the 3 studies" in summary(idata)
+
+
+def test_studies_with_no_factor_have_empty_tables(tmp_path):
+    data = Studies.from_arrays(list(np.random.default_rng(0).normal(size=(2, 40, 5))))
+    idata = fit(bifax.BMSFA(), data, method="vi")
+    assert bifax.replication(idata).empty and bifax.replication(idata, data).empty and bifax.evidence(idata).empty
+    assert not idata.posterior["specific_loadings"].any() and "No pattern" in summary(idata)
+    bifax.write_report(idata, tmp_path / "report.html", data)
+    bifax.save(idata, tmp_path / "fit.nc")
+    assert bifax.sharing(bifax.load(tmp_path / "fit.nc")).shape == (2, 0)

@@ -37,6 +37,8 @@ ITERATIONS = 1000
 DRAWS = 200
 #: The fits behind the start of one chain of GradedFA. Together they cost about a tenth of that chain.
 TRIES = 4
+#: Up to this share of unmeasured variables bends a start too little to be worth a second ascent.
+FEW_UNMEASURED = 0.05
 #: The noise prior of a fit that serves only as a start.
 START_NOISE = (1.0, 0.3)
 
@@ -161,6 +163,10 @@ def _approximate(sampler: Climber, data: Prepared, graded: bool, settings: Setti
             else:
                 factors = principal_start(problem.stats, data, blocks.width, blocks.noise.tied, rng)
             first = first_approximation(factors, problem.active, rows, FIRST_DF if df == "learned" else df)
+            if graded and problem.stats.measured.mean() < 1 - FEW_UNMEASURED:
+                # The start fills unmeasured variables with zeros, which splits a factor by the studies that measured
+                # it. Free strengths would keep it split, so the parts are first joined under equal ones.
+                first = climb(replace(family, graded=False), first, rows).state
             ascent = climb(family, first, rows, settings.iterations or ITERATIONS)
         for name, values in draws_from(family, ascent.state, rows, plan.kept, bool(records), rng).items():
             draws.setdefault(name, np.empty((settings.chains, *values.shape), settings.dtype))[start] = values

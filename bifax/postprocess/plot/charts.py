@@ -155,7 +155,7 @@ def trace(idata: InferenceData, part: Part = "total", *, ax: Axes | None = None)
     worst = draws[..., int(np.nan_to_num(r_hats(draws.values)).argmax())]
     for chain, values in enumerate(worst.values):
         ax.plot(values, color=COLOURS[chain % len(COLOURS)], linewidth=0.5, alpha=0.8, label=f"chain {chain + 1}")
-    ax.set(xlabel="stored draw", ylabel="value, in the data's units")
+    ax.set(xlabel="stored draw", ylabel="value")
     ax.set_title(plain(worst["entry"].item(), 70), fontsize=10)
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=FONT)
     return ax
