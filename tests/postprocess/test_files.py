@@ -50,6 +50,8 @@ def test_fits_of_every_format_version_still_open(path):
     """Never regenerate these files. A new format gets a new folder, with the models that it changes."""
     idata, expected = bifax.load(path), json.loads(path.with_name("expected.json").read_text())[path.stem]
     assert bifax.evidence(idata)["p_value"].dropna().to_dict() == expected.get("p_values", {})
+    if "status" in expected:
+        assert bifax.replication(idata)["status"].tolist() == expected["status"]
     rows = bifax.read(path.with_name("rows.csv"), "study", "x1")
     if "loadings" in expected:  # the scores and densities of records are simulated
         np.testing.assert_allclose(bifax.loadings(idata), expected["loadings"])
