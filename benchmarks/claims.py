@@ -144,7 +144,7 @@ def presence_table(run: Run, seeds: range) -> None:
 
 def partial_table(run: Run, seeds: range) -> None:
     models, rows = (*MODELS, "Tetris"), []
-    for name in ("simulated", *nuisances.POPULATIONS[:3]):
+    for name in ("simulated", *nuisances.POPULATIONS[:2]):
         cells = [run(three_of_four, [model], [name], seeds[: len(seeds) // 2]) for model in models]
         rows.append([name, *(share([one["exact"] for one in results]) for results in cells)])
     common.publish("replication.md", "partial", ["Studies", *models], rows)
@@ -187,8 +187,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     common.require_data()
-    # A process that has compiled hundreds of programs runs out of memory maps, so each is replaced now and then.
-    pool = ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"), max_tasks_per_child=100)
+    pool = ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"))
 
     def run(function: Callable[..., dict], *axes: object) -> list[dict]:
         jobs = [pool.submit(common.stored, "claims", function, *case) for case in product(*axes)]

@@ -61,11 +61,19 @@ def visits_table(name: str) -> pd.DataFrame:
 
 
 def patients_dealt(name: str, seed: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The rows and the persons of two random halves of the persons."""
+    """The rows and the persons of two random halves of the persons.
+
+    Each half is cut to 40% of the complete rows and of the others, so that the seeds share their compiled code.
+    """
     table = visits_table(name)
-    halves = trials.split(table["person"].unique(), 2, seed)
-    parts = [table[table["person"].isin(half)] for half in halves]
-    return [part.iloc[:, 2:].to_numpy(float) for part in parts], [part["person"].to_numpy() for part in parts]
+    table = table.dropna(how="all", subset=table.columns[2:]).set_index("person")
+    halves = trials.split(table.index.unique().to_numpy(), 2, seed)
+    gaps, parts = table.isna().any(axis=1), []
+    for half in halves:
+        rows, gappy = table.loc[half], gaps.loc[half].to_numpy()
+        places = rows.groupby(gappy).cumcount().to_numpy()
+        parts.append(rows[places < 0.4 * np.where(gappy, gaps.sum(), (~gaps).sum())])
+    return [part.iloc[:, 1:].to_numpy(float) for part in parts], [part.index.to_numpy() for part in parts]
 
 
 def _latent(likelihood: str, nuisance: str, seed: int) -> tuple[list[np.ndarray], list[np.ndarray] | None]:
