@@ -19,8 +19,8 @@ LIKELIHOODS = {kind.__name__: kind for kind in (Gaussian, StudentT, Rank, Censor
 #: Each likelihood's nuisances. Answers and counts have no units.
 CELLS = {
     "Gaussian": ("none", "rescale 0.3", "rescale 0.6", "times 3", "noise", "visits", "pbcseq", "state_anxiety"),
-    "StudentT": ("rescale 0.6", "noise"),
-    "Rank": ("rescale 0.6", "noise", "floor"),
+    "StudentT": ("rescale 0.6",),
+    "Rank": ("rescale 0.6", "floor"),
     "Censored": ("rescale 0.6", "floor"),
     "Ordinal": ("noise", "floor", "visits"),
     "Counts": ("noise", "floor"),

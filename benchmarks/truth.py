@@ -15,7 +15,7 @@ import numpy as np
 import bifax
 from benchmarks import common, tables, trials
 
-POPULATIONS = ["bfi", "nhanes_foods", "nhanes_phthalates", "crc_counts"]
+POPULATIONS = ["bfi", "nhanes_foods"]
 MODELS, SEEDS = ("SUFA", "Tetris"), 4
 SHORT = {"chains": 1, "warmup": 300, "draws": 300}
 

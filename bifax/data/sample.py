@@ -243,7 +243,8 @@ def simulated_rows(data: Studies, roots: Sequence[Float[np.ndarray, "_row variab
     Given their cross-product, Gaussian rows are its root in a uniformly random rotation. So whatever is done with these
     rows rests on Gaussian theory. `roots` are the summaries' cross-product roots, of the variables alone.
     """
-    rng, blocks = np.random.default_rng(0), []
+    # One rotation for all tables would give every test the same error, so the seed follows from the table.
+    rng, blocks = np.random.default_rng(round(100 * np.linalg.norm(roots[0]) ** 2) % 2**32), []
     most = min(MOST_ROWS, MOST_SIMULATED // (len(roots) * roots[0].shape[1]))
     for root, summary in zip(roots, data.summaries, strict=True):
         size = max(min(summary.size, most), len(root) + 1)

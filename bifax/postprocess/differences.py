@@ -29,18 +29,31 @@ DEALS_BEYOND_CUT = 10
 #: A row longer than this quantile of its study is shrunk to it, so that no few rows can make a difference or hide one.
 LONGEST_ROW = 0.7
 #: That quantile counts those of all studies as much as this many rows of its own.
-BORROWED_ROWS = 10
+BORROWED_ROWS = 30
 #: The deals use as many cores as the default chains will.
 THREADS = 2
 
 
-def _weights(rows: Float[np.ndarray, "row column"], sample: Sample) -> Float[np.ndarray, " row"]:
-    """What shrinks each long row's squared length to the quantile."""
-    lengths = np.einsum("rp,rp->r", rows, rows, dtype=float) + 1e-300
-    limits = np.array([np.quantile(lengths[rows_of_study], LONGEST_ROW) for rows_of_study in sample.members])
-    sizes = np.bincount(sample.labels)  # a small study's quantile is rough, so it leans on that of all rows
-    limits = (sizes * limits + BORROWED_ROWS * np.quantile(lengths, LONGEST_ROW)) / (sizes + BORROWED_ROWS)
-    return np.minimum(1, limits[sample.labels] / lengths)
+def _by_study(labels: Int[np.ndarray, " row"]) -> list[Int[np.ndarray, " _row"]]:
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def _squared_lengths(rows: Float[np.ndarray, "row column"]) -> Float[np.ndarray, " row"]:
+    return np.einsum("rp,rp->r", rows, rows, dtype=float) + 1e-300
+
+
+def _quantile(lengths: Float[np.ndarray, " row"]) -> float:
+    """It is found in every deal, and NumPy's own takes ten times as long."""
+    place = int(LONGEST_ROW * len(lengths))
+    return np.partition(lengths, place)[place]
+
+
+def _weights(lengths: Float[np.ndarray, " row"], studies: list[Int[np.ndarray, " _row"]]) -> Float[np.ndarray, " row"]:
+    """What shrinks each long row's squared length to its study's quantile."""
+    limits, of_all = np.empty(len(lengths)), _quantile(lengths)
+    for rows in studies:  # a small study's quantile is rough, so it leans on that of all rows
+        limits[rows] = (len(rows) * _quantile(lengths[rows]) + BORROWED_ROWS * of_all) / (len(rows) + BORROWED_ROWS)
+    return np.minimum(1, limits / lengths)
 
 
 def _projection(
@@ -62,20 +75,22 @@ def against_the_rest(values: Float[np.ndarray, "study *shape"], sizes: Float[np.
     return excess * (sizes.sum() / (sizes.sum() - sizes)).reshape(-1, *(1,) * (values.ndim - 1))
 
 
-def _weighted(rows: Float[np.ndarray, "row axis"], weights: Float[np.ndarray, " row"]) -> np.ndarray:
-    """The rows and a column of ones, times the roots of their weights."""
-    roots = np.sqrt(weights)[:, None]
-    return np.hstack([rows * roots, roots]).astype(np.float32)
+def _with_ones(rows: Float[np.ndarray, "row axis"]) -> Float[np.ndarray, "row axis+1"]:
+    return np.column_stack([rows, np.ones(len(rows))]).astype(np.float32)
 
 
 def _covariances(
-    weighted: Float[np.ndarray, "row axis+1"], labels: Int[np.ndarray, " row"]
+    rows: Float[np.ndarray, "row axis+1"], weights: Float[np.ndarray, " row"], studies: list[Int[np.ndarray, " _row"]]
 ) -> Float[np.ndarray, "study axis axis"]:
-    """Each study's weighted covariance about its own mean, with no correction for that mean."""
-    ordered = weighted[np.argsort(labels, kind="stable")]
-    moments = np.stack([rows.T @ rows for rows in np.split(ordered, np.cumsum(np.bincount(labels))[:-1])])
-    moments /= moments[:, -1:, -1:].copy()
-    return moments[:, :-1, :-1] - moments[:, :-1, -1:] * moments[:, -1:, :-1]
+    """Each study's weighted covariance about its own mean, uncorrected for that mean. The last column is ones."""
+    roots, moments = np.sqrt(weights, dtype=np.float32)[:, None], []
+    for members in studies:
+        weighted = rows[members]
+        weighted *= roots[members]
+        moments.append(weighted.T @ weighted)
+    averages = np.stack(moments)
+    averages /= averages[:, -1:, -1:].copy()
+    return averages[:, :-1, :-1] - averages[:, :-1, -1:] * averages[:, -1:, :-1]
 
 
 def _extremes(
@@ -119,18 +134,20 @@ class Dealer(NamedTuple):
 
 
 def _chance(
-    weighted: Float[np.ndarray, "row axis+1"], sample: Sample, deals: int, rng: np.random.Generator
+    projected: Float[np.ndarray, "row axis"], sample: Sample, deals: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "deal study 2"]:
-    """The extremes of the contrasts in random deals."""
+    """The extremes of the contrasts in random deals. Each deal has weights of its own, as the real studies have."""
     dealer, dof = Dealer.of(sample), np.bincount(sample.labels) - 1.0
+    rows, lengths = _with_ones(projected), _squared_lengths(projected)
     # The real studies were centred already. Only the dealt ones lose a degree of freedom here.
     for_the_mean = (sample.units / (sample.units - 1).clip(1))[:, None, None, None]
 
     def extremes(part: slice, rng: np.random.Generator) -> Float[np.ndarray, "deal study 2"]:
-        dealt = np.stack([_covariances(weighted, dealer.deal(rng)) for _ in range(deals)[part]], 1)
-        return _extremes(dealt * for_the_mean, dof)
+        dealt = (_by_study(dealer.deal(rng)) for _ in range(deals)[part])
+        covariances = np.stack([_covariances(rows, _weights(lengths, studies), studies) for studies in dealt], 1)
+        return _extremes(covariances * for_the_mean, dof)
 
-    parts = list(batches(deals, weighted.size + len(dof) * weighted.shape[1] ** 2, 500_000))
+    parts = list(batches(deals, rows.size + len(dof) * rows.shape[1] ** 2, 500_000))
     with ThreadPoolExecutor(THREADS) as pool:
         return np.concatenate(list(pool.map(extremes, parts, rng.spawn(len(parts)))))
 
@@ -150,29 +167,31 @@ def measure_differences(data: Studies, prepared: Prepared, level: float, axes: i
     rows, drawn_noise = completed(sample, units, blank, rng)
     # A weighted cross-product is that of rows times the roots of their weights. Centring took from each row, too.
     rows *= np.sqrt(sample.weights * (sample.units / (sample.units - 1).clip(1))[labels])[:, None]
-    shrunk = rows * np.sqrt(_weights(rows, sample))[:, None]
+    shrunk = rows * np.sqrt(_weights(_squared_lengths(rows), sample.members))[:, None]
     projection = _projection(shrunk, dof.sum(), sample.rough.noise, axes or MOST_FACTORS)
     del shrunk
     projected = rows @ projection
-    weights = _weights(projected, sample)
-    weighted = _weighted(projected, weights)
+    weights = _weights(_squared_lengths(projected), sample.members)
+
+    def contrast(rows: Float[np.ndarray, "row axis"]) -> Float[np.ndarray, "study axis axis"]:
+        return against_the_rest(_covariances(_with_ones(rows), weights, sample.members), dof)
 
     squares = sums_by(labels, rows**2 * weights[:, None].astype(rows.dtype))
     drawn_noise *= (np.bincount(labels, weights) / (dof + 1))[:, None] if sample.recorded else 0
     variances = squares / np.bincount(labels, weights)[:, None]
     # Each study's ratios are against the others, so each goes only part of the way.
     remaining = remaining_units(sample) ** (1 - dof / dof.sum())[:, None]
-    rescaled = _weighted(rows / remaining[labels].astype(rows.dtype) @ projection, weights)
+    rescaled = rows / remaining[labels].astype(rows.dtype) @ projection
     square = ("study", "axis", "other_axis")
     deals = math.ceil(DEALS_BEYOND_CUT / min(level, 0.05)) - 1
     return xr.Dataset(
         {
             "projection": (("variable", "axis"), projection / sample.scales[:, None]),
-            "contrast": (square, against_the_rest(_covariances(weighted, labels), dof)),
-            "rescaled_contrast": (square, against_the_rest(_covariances(rescaled, labels), dof)),
+            "contrast": (square, contrast(projected)),
+            "rescaled_contrast": (square, contrast(rescaled)),
             "excess_variance": (("study", "variable"), against_the_rest(variances, dof) * sample.scales**2),
             "excess_drawn_noise": (("study", "variable"), against_the_rest(drawn_noise, dof) * sample.scales**2),
-            "chance": (("deal", "study", "side"), _chance(weighted, sample, deals, rng)),
+            "chance": (("deal", "study", "side"), _chance(projected, sample, deals, rng)),
             "dof": (("study",), dof),
             "gains": (("study", "variable"), units),
             "blank": (("study",), blank),
