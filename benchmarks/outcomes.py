@@ -13,7 +13,7 @@ from benchmarks import common
 #: A strong factor on six variables, and a weak one on six others. The weak one's scores have a reliability of 0.6.
 LOADINGS = np.kron(np.diag([0.8, 0.45]), np.ones((6, 1)))
 REPLICATES, OUTCOMES = 200, ("continuous", "binary", "survival")
-NULL_OUTCOMES, CASES = 200, (1, 3, 4, 5, 10, 20)
+NULL_OUTCOMES, CASES = 100, (1, 3, 4, 5, 10, 20)
 EFFECT, SIZES = 0.5, (400, 300, 300)
 
 

@@ -16,23 +16,18 @@ from bifax.data.cells import Cells
 from bifax.data.checks import CHANCE_TIES
 from bifax.data.clusters import cluster_codes, first_rows, sums_by, unit_codes
 from bifax.data.covariates import encode
+from bifax.data.latent_normals import latent_normals
 from bifax.data.margins import Margin
 from bifax.data.moments import compress
 from bifax.data.prepare import Prepared, prepare, residuals
 from bifax.data.screening import screen
+from bifax.data.simulated_rows import simulated_rows
 from bifax.data.size_rules import MANY_VARIABLES
 from bifax.data.spectrum import RoughFit, rough_fit
 from bifax.data.studies import Studies
 
 #: A larger study is represented by a random sample. A difference too small to show in it is too small to be a factor.
 MOST_ROWS = 10_000
-#: The most values that are simulated in place of studies that came without their rows.
-MOST_SIMULATED = 20_000_000
-#: Scoring steps for a latent mean and standard deviation. Each is cut to one standard deviation, and few are needed.
-SCORING_STEPS = 8
-#: The prior precisions of a latent mean and of a log standard deviation about their starts. They decide only what the
-#: records leave open: the mean where everybody gave one answer, and the standard deviation of a yes-or-no answer.
-MEAN_PRECISION, DEVIATION_PRECISION = 0.25, 4.0
 
 
 class Recorded(NamedTuple):
@@ -121,38 +116,6 @@ def _covariate_part(
     return np.nan_to_num(part) / np.where(spreads > 1e-9 * scales, spreads, np.inf)[labels]
 
 
-def _latent_normals(
-    cells: Cells,
-    counted: Float[np.ndarray, "row variable"],
-    labels: Int[np.ndarray, " row"],
-    means: Float[np.ndarray, "row variable"],
-    start: Float[np.ndarray, "study variable"],
-    part: Float[np.ndarray, "row variable"] | None,
-) -> tuple[Float[np.ndarray, "row variable"], Float[np.ndarray, "study variable"]]:
-    """Fit a normal to each variable's records in each study, by scoring from these `means` and this deviation.
-
-    Its parameters are the log of its deviation over the start, a shift, and a slope on any covariates' `part`.
-    """
-    regressors = [1.0] if part is None else [1.0, part]
-    position = np.zeros((*start.shape, 1 + len(regressors)))
-    prior = np.array([DEVIATION_PRECISION] + [MEAN_PRECISION] * len(regressors))
-
-    def normal() -> tuple[np.ndarray, np.ndarray]:
-        shifts = (one * (start * position[..., k])[labels] for k, one in enumerate(regressors, 1))
-        return means + sum(shifts), start * np.exp(position[..., 0])
-
-    for _ in range(SCORING_STEPS):
-        centres, deviations = normal()
-        _, mean, variance = cells.given(centres, deviations[labels] ** 2)
-        scores = [mean**2 + variance - 1, *(one * mean * (start / deviations)[labels] for one in regressors)]
-        gradient = np.stack([sums_by(labels, counted * score) for score in scores], -1) - prior * position
-        products = np.array([[sums_by(labels, counted * one * other) for one in scores] for other in scores])
-        information = np.moveaxis(products, (0, 1), (2, 3)) + np.diag(prior)
-        step = np.linalg.solve(information, gradient[..., None])[..., 0]
-        position += step / np.maximum(np.abs(step).max(-1, keepdims=True), 1)
-    return normal()
-
-
 def reliable_gains(
     ratios: Float[np.ndarray, "study variable"], counts: Float[np.ndarray, "study variable"]
 ) -> Float[np.ndarray, "study variable"]:
@@ -200,7 +163,7 @@ def sample_from(
         means = np.where(direct[labels] & seen, values - centred, means)
         start = np.where(direct, deviations, scales)
         coarse = Cells(cells.low[:, at], cells.high[:, at], cells.counts[:, at], cells.log_exposure)
-        means[:, at], deviations[:, at] = _latent_normals(
+        means[:, at], deviations[:, at] = latent_normals(
             coarse,
             weights[:, None] * seen[:, at],
             labels,
@@ -237,32 +200,12 @@ def _at_most(labels: Int[np.ndarray, " row"], most: int) -> slice | Int[np.ndarr
     return np.sort(order[pd.Series(order).groupby(labels[order]).cumcount() < most])
 
 
-def simulated_rows(data: Studies, roots: Sequence[Float[np.ndarray, "_row variable"]]) -> Studies:
-    """Stand-ins for the rows behind the summaries: random centred rows with exactly the same covariances.
-
-    Given their cross-product, Gaussian rows are its root in a uniformly random rotation. So whatever is done with these
-    rows rests on Gaussian theory. `roots` are the summaries' cross-product roots, of the variables alone.
-    """
-    # One rotation for all tables would give every test the same error, so the seed follows from the table.
-    rng, blocks = np.random.default_rng(round(100 * np.linalg.norm(roots[0]) ** 2) % 2**32), []
-    most = min(MOST_ROWS, MOST_SIMULATED // (len(roots) * roots[0].shape[1]))
-    for root, summary in zip(roots, data.summaries, strict=True):
-        size = max(min(summary.size, most), len(root) + 1)
-        normal = rng.standard_normal((size, len(root)))
-        rotation = np.linalg.qr(normal - normal.mean(0))[0]
-        blocks.append(rotation[: summary.size] @ root * np.sqrt((size - 1) / max(summary.size - 1, 1)))
-    labels = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
-    rows = pd.RangeIndex(len(labels))
-    return Studies(data.names, data.variables, np.vstack(blocks), labels, rows, pd.DataFrame(index=rows), {})
-
-
 def _of_summaries(data: Studies) -> Sample:
     """Partitions also keep their incomplete rows, which join the simulated ones."""
     prepared = prepare(data)
     stats = prepared.stats
-    simulated = simulated_rows(
-        data, [root[explicit > 0] for root, explicit in zip(stats.root, stats.explicit, strict=True)]
-    )
+    roots = [root[explicit > 0] for root, explicit in zip(stats.root, stats.explicit, strict=True)]
+    simulated = simulated_rows(data, roots, MOST_ROWS)
     values = np.vstack([simulated.values, residuals(data, prepared)]) * prepared.scales
     rows = replace(simulated, labels=np.r_[simulated.labels, data.labels])
     return sample_from(rows, values, np.broadcast_to(0.0, values.shape), prepared.scales)

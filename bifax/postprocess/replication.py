@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from bifax.data.cells import Cells
-from bifax.data.sample import Sample, sample_from, simulated_rows
+from bifax.data.sample import MOST_ROWS, Sample, sample_from
+from bifax.data.simulated_rows import simulated_rows
 from bifax.data.studies import Studies
 from bifax.data.units import units_beside
 from bifax.errors import InputError, plural
@@ -35,7 +36,7 @@ def _with_rows(fit: Fit, new: Any) -> Any:
         return new
     if fit.margins or new.encoding or len(new.values):
         new.require_rows("With covariates, missing values or a likelihood other than the Gaussian, replication")
-    return simulated_rows(new, [summary.root for summary in new.summaries])
+    return simulated_rows(new, [summary.root for summary in new.summaries], MOST_ROWS)
 
 
 def _sample(fit: Fit, new: Any) -> tuple[tuple[str, ...], Sample]:
