@@ -43,9 +43,12 @@ class Presence(NamedTuple):
 def measured_against(variances: Variances, unit: Float[np.ndarray, " factor"]) -> Presence:
     """The strengths in a known unit."""
     margins = variances.quantiles * variances.errors
-    strength, lower, upper = ((variances.estimates + side * margins).clip(0) / unit for side in (0, -1, 1))
+    strength = variances.estimates.clip(0) / unit
+    lower = (variances.estimates - margins).clip(0) / unit
+    upper = (variances.estimates + margins).clip(0) / unit
     present = lower > LEAST_PRESENT
-    return Presence(strength, lower, upper, present, ~present & (upper < MOST_ABSENT), unit)
+    absent = ~present & (upper < MOST_ABSENT)
+    return Presence(strength, lower, upper, present, absent, unit)
 
 
 def _average(variances: Variances, studies: Bool[np.ndarray, "study factor"]) -> Float[np.ndarray, " factor"]:
