@@ -19,9 +19,17 @@ TABLES = {
     "bladder": ("real/bladder.csv.gz", ["cancer", "outcome"]),
     "crc_counts": ("real/crc_counts.csv", ["status"]),
     "crc_abundance": ("real/crc_abundance.csv.gz", ["status"]),
+    "math_exam": ("real/math_exam.csv", ["gender"]),
+    "hs1939": ("real/hs1939.csv", ["sex", "age_months"]),
+    "pbcseq": ("real/pbcseq.csv", ["person", "day", "age", "sex"]),
+    "state_anxiety": ("real/state_anxiety.csv.gz", ["person", "time"]),
+    "breast_tcga": ("real/breast_tcga.csv.gz", ["subtype"]),
+    "nutrimouse": ("real/nutrimouse.csv", ["diet"]),
+    "gut_cohorts": ("real/gut_cohorts.csv.gz", ["person", "status"]),
+    "glioblastoma": ("real/glioblastoma.csv.gz", ["donor", "condition"]),
     "ovarian": ("ovarian.csv", []),
 }
-#: The tables with at most 100 variables.
+#: Six of the tables with at most 100 variables.
 NARROW = list(TABLES)[:6]
 
 
@@ -36,8 +44,17 @@ def frame(name: str) -> pd.DataFrame:
         values = np.log(values)
     elif name == "crc_abundance":
         values = np.log1p(1e5 * values)
-    elif name in ("nhanes_foods", "kang_pbmc", "crc_counts"):
+    elif name in ("nhanes_foods", "kang_pbmc", "crc_counts", "glioblastoma"):
         values = np.log1p(values)
+    elif name == "pbcseq":
+        laboratory = values.columns[values.nunique() > 5]
+        values[laboratory] = np.log(values[laboratory])
+    elif name == "gut_cohorts":
+        genera = values.filter(like="genus:").columns
+        metabolites = values.filter(like="metabolite:").columns
+        values[genera] = np.log1p(1e5 * values[genera])
+        raw = ~table["study"].str.lower().str.startswith("kim")  # Kim's were logged by their authors
+        values.loc[raw, metabolites] = np.log(values.loc[raw, metabolites])
     return pd.concat([table["study"], values], axis=1)
 
 

@@ -17,4 +17,6 @@ def policy_for(folder: Path | None) -> Policy:
         return FirstLayout()
     if manifest["layout"] == 2:
         return SecondLayout(folder=folder)
+    if manifest["layout"] <= 4:
+        return Policy(pilots=False, pads=False)
     return Policy()

@@ -93,6 +93,8 @@ class FirstLayout(Policy):
     finds_units: bool = False
     single_run: bool = True
     trims: bool = False
+    pilots: bool = False
+    pads: bool = False
 
     def examine(self, model: Model, studies: Studies, scale: bool) -> Examined:
         whole = Screened(studies, studies.measured, [], SetAside([], {}))

@@ -65,6 +65,8 @@ class SecondLayout(Policy):
     folder: Path
     finds_units: bool = False
     trims: bool = False
+    pilots: bool = False
+    pads: bool = False
 
     def examine(self, model: Model, studies: Studies, scale: bool) -> Examined:
         """The studies as that program had them: the prior of an undetected count was not yet lowered."""

@@ -21,6 +21,14 @@ MOST_FACTORS = 100
 LEAST_ROWS_PER_VARIABLE = 10
 #: The default of both `warmup` and `draws`.
 USUAL_SWEEPS = 1000
+#: The warm-up of chains that may go on. They start at a mode, and if this was too short they disagree and get more.
+FIRST_WARMUP = 500
+#: The warm-up of a pilot run, its further sweeps, and how many of those make one draw. Its chains start at a mode, and
+#: it only has to tell a factor from none.
+PILOT_SWEEPS = 100
+PILOT_THIN = 2
+#: With more numbers than this in the data's statistics, the sweeps of a default fit take longer than compiling them.
+MOST_PADDED_NUMBERS = 100_000
 #: The cap on a chain's sweeps times the numbers that one sweep works on. It is a few minutes of one core.
 MOST_WORK = 4e10
 #: The cap on those sweeps times the variables. The more variables, the higher the walls between rival sets of factors,
@@ -133,3 +141,17 @@ def most_sweeps(usual: int, variables: int, work: int) -> int:
     """How far chains go on while they disagree. `usual` is the method's cap, and `work` the numbers in one sweep."""
     most = int(min(usual, MOST_WORK / work, MOST_VARIABLE_SWEEPS / variables))
     return _record_rule("most_sweeps", most, usual)
+
+
+def standard_size(size: int) -> int:
+    """The least of 1, 2, 3, 4, 6, 8, 12, 16, 24, ... that is at least this size. Zero stays zero."""
+    step = 2 ** max(0, (size - 1).bit_length() - 2)
+    return -(-size // step) * step
+
+
+def is_worth_padding(variables: int, numbers: int) -> bool:
+    """Whether compiling takes so much of the time that a larger sweep, in a shape that recurs, is the better deal.
+
+    With more variables the priors' defaults follow their number, so no two tables would share a program anyway.
+    """
+    return variables <= MANY_VARIABLES // 2 and numbers <= MOST_PADDED_NUMBERS

@@ -4,6 +4,7 @@ Normals, uniforms and exponentials are made in single precision and then widened
 faster on a CPU, and their rounding, one part in 10^7, is far below any Monte Carlo error.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -11,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Key
+
+#: A chance so small that no run will meet it.
+NEVER = 1e-20
 
 
 def units(key: Key[Array, ""], shape: tuple[int, ...]) -> Float[Array, "*shape"]:
@@ -53,15 +57,30 @@ def exponential(key: Key[Array, ""], shape: tuple[int, ...] = ()) -> Float[Array
     return -jnp.log(units(key, shape)).astype(float)
 
 
+def is_accelerated() -> bool:
+    """Whether the code that is being traced will run on an accelerator."""
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device or jax.default_backend()) != "cpu"
+
+
 def _until_accepted(
     key: Key[Array, ""],
     shape: tuple[int, ...],
     propose: Callable[[Key[Array, ""]], tuple[Float[Array, "*shape"], Bool[Array, "*shape"]]],
+    least_acceptance: float,
 ) -> Float[Array, "*shape"]:
     """Keep each element's first accepted proposal. `propose` returns (values, rejected).
 
     Comparisons with NaN are false, so NaN is never rejected: it ends the loop and reaches the runtime's check.
     """
+    if is_accelerated():
+        # A loop would stop the device after every turn, to ask whether to go on. So all the proposals that could be
+        # needed are made at once. The draws are the same.
+        tries = math.ceil(math.log(NEVER) / math.log1p(-least_acceptance))
+        counts = jnp.arange(tries, dtype=jnp.uint32)
+        proposals, rejected = jax.vmap(lambda count: propose(jax.random.fold_in(key, count)))(counts)
+        first = jnp.take_along_axis(proposals, rejected.argmin(0)[None], 0)[0]
+        return jnp.where(rejected.all(0), jnp.nan, first)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, values, pending = carry
@@ -93,7 +112,7 @@ def gamma(key: Key[Array, ""], concentration: ArrayLike, shape: tuple[int, ...])
             boost = jnp.where(small, jnp.exp(jnp.log(drawn[2]) / concentration), 1.0)
         return d * (1 + x) ** 3 * boost, jnp.log(drawn[1]) > bound
 
-    return _until_accepted(key, shape, propose)
+    return _until_accepted(key, shape, propose, least_acceptance=0.95)
 
 
 def log_gamma(key: Key[Array, ""], concentration: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -151,5 +170,5 @@ def log_gig(key: Key[Array, ""], p: ArrayLike, a: ArrayLike, b: ArrayLike) -> Fl
         x = jnp.where(part < flat, part - edges[1], tail)
         return x, jnp.log(drawn[2]) - jnp.where(part < flat, 0.0, drop) > height(x)
 
-    x = log_mode + _until_accepted(key, p.shape, propose)
+    x = log_mode + _until_accepted(key, p.shape, propose, least_acceptance=0.6)
     return jnp.where(p < 0, -x, x) + (log_b - log_a) / 2

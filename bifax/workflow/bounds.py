@@ -1,11 +1,14 @@
 """Size bounds that the user left open: where they start, how they grow, and when own columns are dropped."""
 
+import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from bifax.data.preparation.prepared import Prepared
+from bifax.data.size_rules import is_worth_padding, standard_size
 from bifax.errors import plural
+from bifax.inference.runtime.settings import Room
 from bifax.models.base import Model
 from bifax.models.sizes import Bounded, capacity, with_room
 from bifax.postprocess.evidence.significance import DifferenceTest
@@ -58,14 +61,37 @@ def find_reached(fit: Fit, given: Model, model: Model, data: Prepared) -> Reache
     return {name: full[kind] for kind, name in names.items() if full[kind].any() and kind not in named}
 
 
+def _larger(size: Int[np.ndarray, "*study"]) -> Int[np.ndarray, "*study"]:
+    return size + np.maximum(2 if size.all() else 1, np.ceil(GROWTH * size).astype(int))
+
+
+def room_for(given: Model, model: Model, data: Prepared, earlier: Room | None) -> Room:
+    """What to compile for. The room of the round before serves if it is large enough.
+
+    Otherwise a small problem gets standard sizes, with enough for an open shared bound to grow once.
+    """
+    shared = model.shared_size
+    own = max(model.own_sizes, default=0)
+    if earlier is not None and shared <= earlier.shared and own <= earlier.own:
+        return earlier
+    if not is_worth_padding(len(data.variables), sum(map(np.size, jax.tree.leaves(data.stats)))):
+        return Room(shared, own, is_standard=False)
+    is_open = {kind: getattr(given, name) is None for kind, name in given.size_arguments.items()}
+    if is_open.get("shared"):
+        shared = standard_size(int(_larger(np.array(shared))))
+    if is_open.get("own"):
+        own = standard_size(own)
+    return Room(shared, own, is_standard=True)
+
+
 def grow(given: Model, model: Model, data: Prepared, full: Reached) -> Model | None:
     """The model with larger bounds where they were open and reached, or None if none can grow."""
     now = {kind: np.array(getattr(model, name)) for kind, name in model.size_arguments.items()}
     sizes: dict[Bounded, np.ndarray] = {}
     for kind, name in model.size_arguments.items():
-        step = np.maximum(2 if now[kind].all() else 1, np.ceil(GROWTH * now[kind]).astype(int))
+        grows = (getattr(given, name) is None) & full.get(name, False)
         most = capacity(data) * (len(data.names) if kind == "any" else 1)
-        sizes[kind] = np.minimum(now[kind] + step * (getattr(given, name) is None) * full.get(name, False), most)
+        sizes[kind] = np.minimum(np.where(grows, _larger(now[kind]), now[kind]), most)
     sizes = model.feasible(given, sizes, data)
     if all(np.array_equal(sizes[kind], now[kind]) for kind in now):
         return None

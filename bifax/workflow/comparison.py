@@ -33,6 +33,7 @@ from bifax.errors import (
 )
 from bifax.inference.methods.base import SAMPLING_OPTIONS
 from bifax.inference.registry import register, structure_of
+from bifax.inference.runtime.workers import WorkerTask
 from bifax.inference.structure import Structure
 from bifax.likelihoods.choice import fix_choice
 from bifax.likelihoods.gaussian import Gaussian
@@ -324,7 +325,7 @@ def compare(
         for split in splits
     ]
     if executor:
-        futures = [executor.submit(_trial, *arguments) for _, arguments in tasks]
+        futures = [executor.submit(WorkerTask(_trial), *arguments) for _, arguments in tasks]
     else:
         futures = []
     trials: dict[str, list[_Trial]] = {name: [] for name in named}

@@ -20,14 +20,14 @@ from bifax.data.studies import Studies
 from bifax.errors import InputError, listing
 from bifax.inference.runtime import checkpoints
 from bifax.inference.runtime.compilation import compile_once
-from bifax.inference.runtime.devices import use_device
+from bifax.inference.runtime.devices import host_place, use_device
 from bifax.models.base import Model
 from bifax.numerics.arrays import TINY
 from bifax.programs.description import Plain
 from bifax.programs.tracing import site_terms
 from bifax.workflow.planning import Job
 
-BINDING = ("method", "chains", "warmup", "draws", "thin", "seed", "dtype", "vectorized", "memory_budget")
+BINDING = ("method", "chains", "warmup", "draws", "thin", "seed", "dtype", "memory_budget")
 #: How far two sums may differ, beside their terms' size. Rounding gives about 1e-15 in data, and 1e-12 in a density.
 TOLERANCES = {"data": 1e-12, "model": 1e-9}
 #: A program is run with its latent sites at normal values of these sizes, on their unconstrained scales.
@@ -72,7 +72,7 @@ def _probe_values(program: partial, scale: Float[Array, ""]) -> dict[str, Array]
 
 def _program_sums(model: Model, data: Prepared) -> dict[str, Plain]:
     """Of the value and the log density of every site, at fixed points. That follows whatever the program reads."""
-    with use_device("float64"):
+    with use_device("float64", host_place()):
         run = compile_once(_probe_values, (partial(model, data),), np.float64(1), brief=True).run
         return {f"{name} at {size}": _sums(x) for size in PROBE_SCALES for name, x in run(np.float64(size)).items()}
 

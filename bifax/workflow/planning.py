@@ -9,6 +9,7 @@ from bifax.data.examination import Examined, examine_once
 from bifax.data.findings import Finding
 from bifax.data.preparation.prepared import Prepared
 from bifax.data.quality.scales import find_other_units
+from bifax.data.size_rules import FIRST_WARMUP, USUAL_SWEEPS
 from bifax.data.studies import Studies
 from bifax.errors import BifaxWarning, InputError, warn
 from bifax.inference.methods.base import Method
@@ -56,7 +57,12 @@ class Job:
     @property
     def open_length(self) -> bool:
         """Whether the chains may go on."""
-        return not self.request.given & {"warmup", "draws", "thin"} and not self.policy.single_run
+        return _has_open_length(self.request, self.policy)
+
+    @property
+    def has_pilots(self) -> bool:
+        """Whether a short run tries each set of sizes, before a full one is spent on it."""
+        return self.first.open_bounds and self.open_length and self.method.has_pilots and self.policy.pilots
 
     def differences(self, model: Model) -> xr.Dataset | None:
         """What the test of this model's factors needs, or None if it has no test."""
@@ -96,13 +102,23 @@ def _usable_method(request: Request, resolved: Model, data: Prepared) -> Method:
     return method
 
 
-def _first_settings(request: Request, method: Method, data: Prepared) -> Settings:
-    settings = replace(request.settings, method=method.name)
+def _has_open_length(request: Request, policy: Policy) -> bool:
+    return not request.given & {"warmup", "draws", "thin"} and not policy.single_run
+
+
+def _first_settings(request: Request, policy: Policy, method: Method, data: Prepared) -> Settings:
+    model = request.model
+    open_bounds = any(getattr(model, name) is None for name in model.size_arguments.values())
+    settings = replace(request.settings, method=method.name, open_bounds=open_bounds)
     if not {"warmup", "draws"} <= request.given:
         length = method.default_length(partial(request.structure.sweeps, data))
         warmup = settings.warmup if "warmup" in request.given else length
         draws = settings.draws if "draws" in request.given else length
         settings = replace(settings, warmup=warmup, draws=draws)
+    if _has_open_length(request, policy) and method.has_pilots and policy.pilots:
+        settings = replace(settings, thrifty="memory_budget" not in request.given)
+        if settings.warmup == USUAL_SWEEPS:
+            settings = replace(settings, warmup=FIRST_WARMUP)
     if (settings.thin or 1) > settings.draws:
         raise InputError(f"thin={settings.thin} is more than draws={settings.draws}, so no draw would be kept.")
     return settings
@@ -130,5 +146,5 @@ def plan(request: Request, studies: Studies, policy: Policy) -> Job:
         findings=[*(other_units or ()), *unanswered],
         resolved=resolved,
         method=method,
-        first=_first_settings(request, method, data),
+        first=_first_settings(request, policy, method, data),
     )

@@ -18,12 +18,16 @@ class Policy:
         finds_units: Whether a study in other units is standardised by itself.
         single_run: Whether the sizes and the length stay as they were first chosen.
         trims: Whether own factors that the test rejects are fitted no further.
+        pilots: Whether short runs settle the open sizes first.
+        pads: Whether a small problem is padded to a standard shape.
     """
 
     abrupt_rules: bool = False
     finds_units: bool = True
     single_run: bool = False
     trims: bool = True
+    pilots: bool = True
+    pads: bool = True
 
     def examine(self, model: Model, studies: Studies, scale: bool) -> Examined:
         """The studies, in the units in which they were recorded."""

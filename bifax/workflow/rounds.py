@@ -13,16 +13,19 @@ import numpy as np
 from bifax.data import size_rules
 from bifax.errors import TooLargeError
 from bifax.inference.runtime.checkpoints import round_label
-from bifax.inference.runtime.settings import Result, RunFacts, Settings
+from bifax.inference.runtime.settings import Result, Room, RunFacts, Settings
 from bifax.inference.structure import Choice
 from bifax.models.base import Model
 from bifax.postprocess.diagnostics.verdict import Judgement, judge
 from bifax.postprocess.fit.container import InferenceData, pack
 from bifax.postprocess.fit.view import Fit
-from bifax.postprocess.structures.views import view_of
 from bifax.workflow import bounds
 from bifax.workflow.finishing import finish
 from bifax.workflow.planning import Job
+
+#: Chains in rival modes get this share of the cap. To agree they would have to change modes many times, so one that
+#: has not done so once by then will not do it often enough.
+SHARE_FOR_RIVAL_MODES = 1 / 8
 
 
 class Round(NamedTuple):
@@ -35,6 +38,7 @@ class Round(NamedTuple):
         given: The model with None for each size that may still grow.
         dropped: How many rejected factors it no longer fits.
         carried: The draws that it keeps of the run before, if its chains go on from that one.
+        out_of_memory: Whether larger bounds were tried, and did not fit in memory.
     """
 
     model: Model
@@ -43,6 +47,7 @@ class Round(NamedTuple):
     given: Model
     dropped: int = 0
     carried: Result | None = None
+    out_of_memory: bool = False
 
 
 class Outcome(NamedTuple):
@@ -72,12 +77,33 @@ def _first_model(job: Job) -> Model:
     return bounds.open_bounds(job.request.model, model, job.data, differences, job.request.level)
 
 
-def _begin(job: Job, model: Model, given: Model, dropped: int = 0) -> Round:
-    """A round that starts its chains afresh."""
-    settings = job.first
-    if not job.policy.single_run:
-        settings = replace(settings, label=round_label(model.shared_size, model.own_sizes))
-    return Round(model, job.structure.choose(model, job.data, settings), settings, given, dropped)
+def _settings(job: Job, model: Model, given: Model, label: str, earlier: Room | None, is_pilot: bool) -> Settings:
+    """Those of a run from fresh starts. `earlier` is the room of the round before."""
+    settings = replace(job.first, label=label)
+    if job.policy.pads:
+        room = bounds.room_for(given, model, job.data, earlier)
+        if not room.is_standard and not is_pilot:  # over a long run, large idle columns cost more than compiling
+            room = bounds.room_for(given, model, job.data, None)
+        if room.is_standard or job.has_pilots:
+            settings = replace(settings, room=room)
+    if not is_pilot:
+        return settings
+    sweeps = min(size_rules.PILOT_SWEEPS, settings.draws)
+    label = round_label(label, "pilot")
+    return replace(settings, warmup=sweeps, draws=sweeps, thin=size_rules.PILOT_THIN, label=label, is_pilot=True)
+
+
+def _begin(job: Job, model: Model, given: Model, dropped: int = 0, earlier: Room | None = None) -> Round:
+    """A round that starts its chains afresh: a pilot, if the job has any."""
+    label = "" if job.policy.single_run else round_label(model.shared_size, model.own_sizes)
+    choice = job.structure.choose(model, job.data, replace(job.first, label=label))
+    return Round(model, choice, _settings(job, model, given, label, earlier, job.has_pilots), given, dropped)
+
+
+def _in_full(job: Job, pilot: Round) -> Round:
+    """The full run at the sizes that a pilot has tried."""
+    label = round_label(pilot.settings.label)
+    return pilot._replace(settings=_settings(job, pilot.model, pilot.given, label, pilot.settings.room, False))
 
 
 def _most_sweeps(job: Job, result: Result) -> int:
@@ -135,18 +161,19 @@ def _revise(job: Job, now: Round, fit: Fit) -> Round | None:
     choice = job.structure.revise(now.choice, unsupported, job.data)
     if choice is None:
         return None
-    settings = replace(job.first, label=round_label(now.settings.label, unsupported.tolist()))
+    label = round_label(now.settings.label, unsupported.tolist())
+    settings = _settings(job, now.model, now.given, label, now.settings.room, job.has_pilots)
     return Round(now.model, choice, settings, now.given)
 
 
 def _grow(job: Job, now: Round, reached: bounds.Reached) -> Round | None:
     """A new start with room where the bounds were reached, if they can grow."""
-    if job.policy.single_run or not reached:
+    if job.policy.single_run or now.out_of_memory or not reached:
         return None
     model = bounds.grow(now.given, now.model, job.data, reached)
     if model is None:
         return None
-    return _begin(job, model, now.given, now.dropped)
+    return _begin(job, model, now.given, now.dropped, now.settings.room)
 
 
 def _trim(job: Job, now: Round, fit: Fit) -> Round | None:
@@ -157,61 +184,70 @@ def _trim(job: Job, now: Round, fit: Fit) -> Round | None:
     if not rejected:
         return None
     given, model = bounds.trim(fit, now.given, now.model, job.data)
-    return _begin(job, model, given, now.dropped + rejected)
+    return _begin(job, model, given, now.dropped + rejected, now.settings.room)
 
 
-def _lengthen(job: Job, now: Round, result: Result, carried: Result) -> Round | None:
+def _lengthen(job: Job, now: Round, result: Result, carried: Result, judgement: Judgement) -> Round | None:
     """The same chains, going on until as many stored draws span twice as many sweeps, unless that passes the cap."""
     settings = now.settings
     thin = result.facts["thin"]
     done = settings.warmup + settings.draws // thin * thin
     draws = (result.length - carried.length) * 2 * thin
-    if done + draws > _most_sweeps(job, result):
+    share = SHARE_FOR_RIVAL_MODES if judgement.has_rival_modes else 1
+    if not judgement.unsettled or done + draws > share * _most_sweeps(job, result):
         return None
     label = round_label(settings.label, done)
     settings = replace(settings, warmup=done, draws=draws, thin=2 * thin, starts=result.ends, label=label)
     return now._replace(settings=settings, carried=carried)
 
 
-def _mark_partial(outcome: Outcome) -> Outcome:
-    """The last whole round, marked as partial because the job was not done."""
-    fit = view_of(outcome.idata, needs="draws").with_settings(partial=True)
+def _conclude(job: Job, now: Round, fit: Fit) -> Outcome:
     idata = pack(fit.groups)
-    return Outcome(idata, judge(idata), outcome.reached)
+    return Outcome(idata, judge(idata), _find_reached(job, now, fit), now.out_of_memory)
+
+
+def _resize(job: Job, now: Round, fit: Fit) -> Round | None:
+    """A new start, if this fit calls for other factors than it had."""
+    return _revise(job, now, fit) or _grow(job, now, _find_reached(job, now, fit)) or _trim(job, now, fit)
 
 
 def run_rounds(job: Job) -> Outcome:
     """The last round's outcome. Rounds go on for as long as the job allows and the result calls for it."""
-    now: Round | None = _begin(job, _first_model(job), job.request.model)
-    outcome: Outcome | None = None
+    now = _begin(job, _first_model(job), job.request.model)
+    last: tuple[Round, Fit] | None = None  # the last whole round
     facts = RunFacts()
-    try:
-        while now is not None:
+    while True:
+        try:
             result = _run(job, now, facts)
             facts = result.facts
-            if outcome is not None and facts.get("partial"):
-                return _mark_partial(outcome)
+            if last is not None and facts.get("partial"):
+                raise KeyboardInterrupt
             carried = None
-            if job.open_length and result.ends:
+            if job.open_length and result.ends and not now.settings.is_pilot:
                 carried = _draws_to_carry(result)  # before alignment turns them
-
             fit = finish(job, now.model, result, now.dropped)
-            idata = pack(fit.groups)
-            outcome = Outcome(idata, judge(idata), _find_reached(job, now, fit))
+            last = now, fit
             if fit.settings.partial:
-                break
+                return _conclude(job, now, fit)
 
-            following = _revise(job, now, fit) or _grow(job, now, outcome.reached) or _trim(job, now, fit)
-            if following is None and carried is not None and outcome.judgement.unsettled:
-                following = _lengthen(job, now, result, carried)
+            following = _resize(job, now, fit)
+            if following is None and now.settings.is_pilot:
+                following = _in_full(job, now)
+            if following is None:
+                outcome = _conclude(job, now, fit)
+                if carried is not None:
+                    following = _lengthen(job, now, result, carried, outcome.judgement)
+                if following is None:
+                    return outcome
             now = following
-    except KeyboardInterrupt:
-        if outcome is None:
-            raise
-        return _mark_partial(outcome)
-    except TooLargeError:
-        if outcome is None:
-            raise
-        return outcome._replace(out_of_memory=True)
-    assert outcome is not None
-    return outcome
+        except KeyboardInterrupt:
+            if last is None:
+                raise
+            return _conclude(job, last[0], last[1].with_settings(partial=True))
+        except TooLargeError:
+            if last is None or now.out_of_memory:
+                raise
+            now = last[0]._replace(out_of_memory=True)
+            if not now.settings.is_pilot:
+                return _conclude(job, now, last[1])
+            now = _in_full(job, now)

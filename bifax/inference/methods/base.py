@@ -35,6 +35,8 @@ class Method:
     most_sweeps: ClassVar[int] = 0
     #: Whether it can draw discrete parameters.
     draws_discrete: ClassVar[bool] = False
+    #: Whether a run of a few hundred sweeps is enough to show how many factors there are.
+    has_pilots: ClassVar[bool] = False
 
     def default_length(self, model_sweeps: Callable[[], int]) -> int:
         """The default of both `warmup` and `draws`. The argument gives that of the model's own sampler."""

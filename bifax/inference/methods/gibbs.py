@@ -20,6 +20,7 @@ class GibbsMethod(Method):
     idle_options: ClassVar = ("iterations",)
     most_sweeps: ClassVar = 64_000
     draws_discrete: ClassVar = True
+    has_pilots: ClassVar = True
 
     def default_length(self, model_sweeps: Callable[[], int]) -> int:
         return model_sweeps()
@@ -31,7 +32,14 @@ class GibbsMethod(Method):
         return None
 
     def run(self, model: Model, sampler: Sampler, data: Prepared, settings: Settings, stage: int) -> Result:
-        return sample(sampler.for_size(data), data, settings, stage, name_of(model))
+        sampler = sampler.for_size(data)
+        if settings.open_bounds:
+            sampler = sampler.for_open_bounds()
+        if settings.room is not None:
+            sampler = sampler.padded(data, settings.room)
+        result = sample(sampler, data, settings, stage, name_of(model))
+        sampler.crop(result, data)
+        return result
 
 
 GIBBS = GibbsMethod("gibbs")

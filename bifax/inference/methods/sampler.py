@@ -6,7 +6,7 @@ import numpy as np
 
 from bifax.data.preparation.prepared import Prepared
 from bifax.inference.runtime.kernel import Arrays, Footprint, Kernel, Sites, State
-from bifax.inference.runtime.settings import Result
+from bifax.inference.runtime.settings import Result, Room
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.state import Blocks, GibbsState, Problem
 from bifax.priors.forms import Form
@@ -51,6 +51,17 @@ class Sampler(Kernel[State, Arrays], Parameterisation[State, Arrays], Protocol[S
     def for_size(self, data: Prepared) -> Self:
         """The sampler without the moves that do not pay on data of this size."""
         return self
+
+    def for_open_bounds(self) -> Self:
+        """The sampler for bounds that will grow if they are too small, so that its start need not search within them."""
+        return self
+
+    def padded(self, data: Prepared, room: Room) -> "Sampler":
+        """A sampler of the same posterior whose arrays have a standard shape, where that is possible and pays."""
+        return self
+
+    def crop(self, result: Result, data: Prepared) -> None:
+        """Remove any padding from the draws of a finished run."""
 
 
 @runtime_checkable

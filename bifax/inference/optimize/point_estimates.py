@@ -12,6 +12,7 @@ from bifax.errors import SamplingError
 from bifax.inference.runtime.devices import use_device
 from bifax.inference.runtime.kernel import Sites
 from bifax.inference.runtime.settings import Result, Settings
+from bifax.inference.runtime.workers import WorkerTask
 
 Task: TypeAlias = Callable[[Settings], Result]
 
@@ -38,4 +39,4 @@ def optimise(task: Task, settings: Settings) -> Result:
     """Run the task here, or on the executor."""
     if settings.executor is None:
         return task(settings)
-    return settings.executor.submit(partial(_on_worker, task), replace(settings, executor=None)).result()
+    return settings.executor.submit(WorkerTask(partial(_on_worker, task)), replace(settings, executor=None)).result()

@@ -108,6 +108,7 @@ class _Run:
             loop.advance,
             (kernel, group.plan.block, group.plan.snapshot_every > 0),
             *self._arguments(0, 0),
+            thrifty=settings.thrifty,
             cells=group.data.records.values.size if group.data.records else 0,
             traced=group.traced,
         )

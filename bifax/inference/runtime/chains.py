@@ -14,19 +14,32 @@ from tqdm.auto import tqdm
 
 from bifax.data.preparation.prepared import Prepared
 from bifax.inference.runtime.chain_group import ChainGroup, Harvest, empty_like_run
+from bifax.inference.runtime.checkpoints import stored_groups
 from bifax.inference.runtime.compilation import Program
 from bifax.inference.runtime.kernel import Kernel
 from bifax.inference.runtime.memory import plan_run
 from bifax.inference.runtime.settings import Result, RunFacts, Settings
+from bifax.inference.runtime.workers import WorkerTask
 
 
 def _divide_chains(settings: Settings) -> list[tuple[int, ...]]:
-    """The chains of each group: one each, or as many as fall to a device."""
+    """The chains of each group: one each, or as many as fall to a device.
+
+    A checkpoint's groups stay as they were, whatever the hardware, since the chains of a group advance in step.
+    """
     if settings.vectorized:
         count = min(settings.chains, len(settings.devices))
     else:
         count = settings.chains
-    return [tuple(group.tolist()) for group in np.array_split(np.arange(settings.chains), count)]
+    groups = stored_groups(settings.checkpoint) if settings.checkpoint else []
+    stored = {chain for group in groups for chain in group}
+    for group in np.array_split(np.arange(settings.chains), count):
+        new = [chain for chain in group.tolist() if chain not in stored]
+        if len(new) == len(group):
+            groups.append(tuple(new))
+        else:
+            groups += [(chain,) for chain in new]
+    return sorted(groups)
 
 
 class _Output:
@@ -86,7 +99,7 @@ def _on_threads(groups: list[ChainGroup], output: _Output, update: Callable[[int
 def _on_executor(
     groups: list[ChainGroup], output: _Output, update: Callable[[int], Any], executor: Executor
 ) -> list[Harvest]:
-    futures = [executor.submit(ChainGroup.run, group) for group in groups]
+    futures = [executor.submit(WorkerTask(ChainGroup.run), group) for group in groups]
     harvests = []
     try:
         for group, future in zip(groups, futures, strict=True):

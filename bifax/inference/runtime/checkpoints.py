@@ -21,7 +21,7 @@ from bifax.errors import InputError
 
 Tree = TypeVar("Tree")
 MANIFEST = "checkpoint.json"
-LAYOUT = 4
+LAYOUT = 5
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
@@ -51,6 +51,17 @@ def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 def round_label(*parts: object) -> str:
     """Tell a round's files from those of any other round."""
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:10] + "-"
+
+
+def stored_groups(folder: Path) -> list[tuple[int, ...]]:
+    """The chains that were advanced together. Where runs divided them in several ways, the latest way counts."""
+    groups: list[tuple[int, ...]] = []
+    for file in sorted(folder.glob("*-state.npz"), key=os.path.getmtime, reverse=True):
+        named = re.search(r"stage\d+-chain([\d-]+)-state", file.name)
+        chains = tuple(map(int, named[1].split("-"))) if named else ()
+        if chains and not any(set(chains) & set(group) for group in groups):
+            groups.append(chains)
+    return groups
 
 
 def _by_path(tree: object) -> dict[str, Any]:

@@ -23,6 +23,8 @@ from bifax.programs.tracing import Traced, lower_with_digest, nothing_written, t
 
 #: Below this many numbers in the arguments, compiling takes longer than the faster code saves.
 SMALL_PROBLEM = 200_000
+#: The same for a default fit, which makes few sweeps with each of several programs.
+SMALL_DEFAULT_PROBLEM = 3_000_000
 #: A latent value takes about as long as this many other numbers. The quick options would make it four times as slow.
 CELL_WORK = 20
 #: Each compiled program holds hundreds of memory mappings, of which a process has a limited number.
@@ -145,6 +147,7 @@ def compile_once(
     static: tuple[object, ...],
     *arguments: Any,
     brief: bool = False,
+    thrifty: bool = False,
     cells: int = 0,
     traced: dict[Hashable, Program] | None = None,
 ) -> Program:
@@ -155,6 +158,7 @@ def compile_once(
         static: Its first arguments, which are compiled in.
         *arguments: Examples of its other arguments, which are pytrees of arrays.
         brief: Whether it runs for less time than it takes to compile, whatever its size.
+        thrifty: Whether it serves a fit of the default length.
         cells: How many latent values it draws in each sweep.
         traced: A store that lasts for one run, so that a user's code is traced once in it.
     """
@@ -163,8 +167,9 @@ def compile_once(
     identity = _Identity((function, static, *_static_fields(structure)))
     bound = partial(function, *static)
     signature = tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)
-    key = identity.key, structure, signature, device
-    small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) + CELL_WORK * cells < SMALL_PROBLEM)
+    limit = SMALL_DEFAULT_PROBLEM if thrifty and not cells else SMALL_PROBLEM
+    small = device.platform == "cpu" and (brief or sum(map(np.size, leaves)) + CELL_WORK * cells < limit)
+    key = identity.key, structure, signature, device, small
 
     def lower() -> jax.stages.Lowered:
         if identity.private:

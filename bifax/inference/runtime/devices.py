@@ -45,11 +45,18 @@ def _explain_failure(device: DeviceChoice) -> Iterator[None]:
         ) from error
 
 
+def _refuse_metal(platform: str) -> None:
+    if platform.lower() == "metal":
+        raise InputError("Apple's Metal is not supported, because it has no double precision. Use device='cpu'.")
+
+
 def find_devices(device: DeviceChoice, remote: bool = False) -> tuple[Place, ...]:
     """Resolve a platform name, a JAX device or a list of devices. None means JAX's default platform.
 
     A name is not looked up for a `remote` run, since only the workers know their devices.
     """
+    if isinstance(device, str):
+        _refuse_metal(device.partition(":")[0])
     with _explain_failure(device):
         if device is None or isinstance(device, str):
             platform, _, position = (device or "").partition(":")
@@ -60,7 +67,18 @@ def find_devices(device: DeviceChoice, remote: bool = False) -> tuple[Place, ...
         devices: list[JaxDevice] = list(device) if isinstance(device, list | tuple) else [device]
         if len({one.platform for one in devices}) != 1:
             raise InputError("give one or more devices of one platform")
-        return tuple(Place(one.platform, jax.local_devices(backend=one.platform).index(one)) for one in devices)
+        places = tuple(Place(one.platform, jax.local_devices(backend=one.platform).index(one)) for one in devices)
+    _refuse_metal(places[0].platform)
+    return places
+
+
+def host_place() -> Place | None:
+    """This process's CPU, or None if JAX has been told to use only an accelerator."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return None
+    return Place("cpu")
 
 
 @cache

@@ -19,6 +19,10 @@ OVERHEAD = 0.6e9
 BLOCK_DRAWS = 250
 BLOCK_BYTES = 8e6
 MOST_SNAPSHOTS = 200
+#: Every table reads all draws, so a thrifty run thins them to this many bytes, but not below so many draws a chain.
+#: Neighbouring draws of a large model are so alike that little is lost.
+THRIFTY_BYTES = 2e8
+THRIFTY_DRAWS = 250
 
 OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 CGROUP_1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}_file"
@@ -122,6 +126,8 @@ def plan_run(footprint: Footprint, settings: Settings) -> Plan:
             f"memory_budget={settings.memory_budget:g} bytes cannot hold four draws per chain of {draw / 1e6:.3g} MB "
             "each. Raise it, or use fewer factors or chains."
         )
+    if settings.thrifty:
+        affordable = min(affordable, max(THRIFTY_DRAWS, int(THRIFTY_BYTES / (chains * draw))))
     thin = settings.thin or math.ceil(settings.draws / affordable)
     kept = settings.draws // thin
     sizes = kept * draw + stored * snapshot, footprint.working * item

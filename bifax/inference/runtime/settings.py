@@ -3,17 +3,30 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 import numpy as np
 
 from bifax.data.size_rules import USUAL_SWEEPS
-from bifax.inference.runtime.devices import Place
+from bifax.inference.runtime.devices import Place, host_place
 from bifax.numerics.arrays import Labelled
 from bifax.numerics.symmetry import Symmetry
 
 if TYPE_CHECKING:
     import optax
+
+
+class Room(NamedTuple):
+    """What a compiled program should have room for.
+
+    Attributes:
+        shared, own: The shared columns, and those of each study.
+        is_standard: Whether the variables and the rows are padded to standard sizes, so that other tables can use it.
+    """
+
+    shared: int
+    own: int
+    is_standard: bool
 
 
 @dataclass(frozen=True)
@@ -25,6 +38,10 @@ class Settings:
         starts: The state of each group of chains, after `warmup` sweeps that an earlier round made.
         replayed: Chain x draw values of a program's sites, to record in place of sampling.
         label: Begins the names of this round's checkpoint files.
+        room: What the problem is padded to. None pads nothing.
+        open_bounds: Whether the user left some number of factors to the fit.
+        is_pilot: Whether this is a short run that only settles sizes.
+        thrifty: Whether large draws may be thinned further than `memory_budget` demands.
     """
 
     method: str = "gibbs"
@@ -46,6 +63,10 @@ class Settings:
     starts: dict[tuple[int, ...], Any] = field(default_factory=dict)
     replayed: dict[str, np.ndarray] | None = None
     label: str = ""
+    room: Room | None = None
+    open_bounds: bool = False
+    is_pilot: bool = False
+    thrifty: bool = False
 
     @property
     def accelerated(self) -> bool:
@@ -54,8 +75,8 @@ class Settings:
 
     @property
     def home(self) -> Place | None:
-        """Where the calling process computes. With an executor it may not have the workers' devices."""
-        return None if self.executor else self.devices[0]
+        """Where the calling process computes. With an executor, it leaves any accelerator to the workers."""
+        return host_place() if self.executor else self.devices[0]
 
     def rng(self, *labels: int) -> np.random.Generator:
         """An independent stream of host random numbers."""

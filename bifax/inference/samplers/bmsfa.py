@@ -6,6 +6,7 @@ from bifax.inference.methods.mode import MODE
 from bifax.inference.methods.nuts import NUTS
 from bifax.inference.methods.variational import VARIATIONAL
 from bifax.inference.samplers.gibbs import Gibbs, blocks_of
+from bifax.inference.samplers.padding import PaddableGibbs
 from bifax.inference.steps import sweep
 from bifax.inference.structure import Structure
 from bifax.models.bmsfa import BMSFA
@@ -25,7 +26,8 @@ STEPS = (
 
 def build(model: BMSFA, data: Prepared, accelerated: bool = False) -> Gibbs:
     """The sampler of a resolved model."""
-    return Gibbs(blocks_of(model, data, accelerated, shared=model.prior, specific=model.specific_prior), STEPS)
+    blocks = blocks_of(model, data, accelerated, shared=model.prior, specific=model.specific_prior)
+    return PaddableGibbs(blocks, STEPS)
 
 
 STRUCTURE = Structure(build, (GIBBS, NUTS, MODE, VARIATIONAL), tested=True)

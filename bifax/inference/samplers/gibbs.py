@@ -2,7 +2,7 @@
 
 import zlib
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import jax
@@ -19,14 +19,14 @@ from bifax.inference.runtime.kernel import Footprint, Sites, Transition
 from bifax.inference.runtime.settings import Result
 from bifax.inference.starts.blocks import two_blocks
 from bifax.inference.starts.orientation import orient
-from bifax.inference.steps import missing
+from bifax.inference.steps import missing, rotation_flow
 from bifax.inference.steps import trajectory as trajectories
 from bifax.inference.steps.chunks import Chunks, arrange_records
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.latent_sites import latent_from_sites, latent_record, latent_sites
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.state import Blocks, GibbsState, Problem, Step, Sweep
-from bifax.inference.steps.sweep import draw_scores, draw_trajectory, rotate, tune_trajectory
+from bifax.inference.steps.sweep import draw_scores, draw_trajectory, rotate, rotate_by_hmc, tune_trajectory
 from bifax.likelihoods.step import Latent
 from bifax.models.base import Model
 from bifax.models.sizes import size_mask
@@ -84,6 +84,7 @@ class Gibbs(Sampler[GibbsState, Problem], ReleasedSamplerNames):
 
     blocks: Blocks
     steps: tuple[Step, ...]
+    bounds_are_final: bool = field(default=True, compare=False, kw_only=True)
 
     #: Whether its `active` holds a deviation for each study and factor, which a variational fit then learns.
     has_strengths: ClassVar[bool] = False
@@ -106,10 +107,17 @@ class Gibbs(Sampler[GibbsState, Problem], ReleasedSamplerNames):
         """The sampler with these steps left out."""
         return replace(self, steps=tuple(step for step in self.steps if step not in steps))
 
+    def for_open_bounds(self) -> Self:
+        return replace(self, bounds_are_final=False)
+
     def for_size(self, data: Prepared) -> Self:
         sampler = self
         if rotate in self.steps and not size_rules.chains_rotate(len(data.variables)):
-            sampler = sampler.without(rotate)
+            if self.blocks.shared and not self.blocks.shared.peaks_at_zero:
+                steps = tuple(rotate_by_hmc if step is rotate else step for step in self.steps)
+                sampler = replace(sampler, steps=steps)
+            else:  # a trajectory cannot follow a prior with a cusp
+                sampler = sampler.without(rotate)
         if draw_trajectory in self.steps:
             # A trajectory needs double precision to resolve its energy, and a noise prior with no sites of its own.
             possible = jax.dtypes.canonicalize_dtype(float) == np.float64 and not self.blocks.noise.sites
@@ -149,7 +157,7 @@ class Gibbs(Sampler[GibbsState, Problem], ReleasedSamplerNames):
 
     @property
     def later_fields(self) -> tuple[str, ...]:
-        return "trajectory", "lp"
+        return "trajectory", "rotation", "lp"
 
     def describe(self, result: Result) -> None:
         """Note which columns each study has, which changes of them the priors allow, and which sites follow those."""
@@ -210,7 +218,8 @@ class Gibbs(Sampler[GibbsState, Problem], ReleasedSamplerNames):
     def start(self, problem: Problem, data: Prepared, rng: np.random.Generator, thorough: bool = True) -> Factors:
         """The first loadings and noise. A point estimate has no other chain to agree with, so it is less thorough."""
         blocks = self.blocks
-        shared, specific, noise = two_blocks(problem, data, blocks.width, blocks.noise.tied, rng, thorough)
+        tied = blocks.noise.tied
+        shared, specific, noise = two_blocks(problem, data, blocks.width, tied, rng, thorough, self.bounds_are_final)
         if blocks.shared:
             shared = orient(shared, blocks.shared.form, rng)
         if blocks.specific:
@@ -220,10 +229,14 @@ class Gibbs(Sampler[GibbsState, Problem], ReleasedSamplerNames):
     def init(self, problem: Problem, data: Prepared, rng: np.random.Generator) -> GibbsState:
         return self.state_at(self.start(problem, data, rng), problem)
 
-    def _tuning(self, factors: Factors) -> trajectories.Tuning | None:
-        if draw_trajectory not in self.steps:
-            return None
-        return trajectories.initial_tuning(factors.shared.shape[1])
+    def _untuned(self, state: GibbsState) -> GibbsState:
+        """The state with the first tuning of those steps that have one."""
+        factors, variables = state.factors.shared.shape
+        if draw_trajectory in self.steps:
+            state = state._replace(trajectory=trajectories.initial_tuning(variables))
+        if rotate_by_hmc in self.steps:
+            state = state._replace(rotation=rotation_flow.initial_tuning(factors, variables))
+        return state
 
     def state_at(self, factors: Factors, problem: Problem) -> GibbsState:
         """A state with these factors, and prior variables to suit."""
@@ -233,7 +246,7 @@ class Gibbs(Sampler[GibbsState, Problem], ReleasedSamplerNames):
         if blocks.specific:
             specific = jax.tree.map(lambda *leaves: np.stack(leaves), *map(blocks.specific.init, factors.specific))
         factors = factors._replace(noise_variance=blocks.noise.feasible(factors.noise_variance))
-        state = GibbsState(factors, shared, specific, _first_imputation(problem), self._tuning(factors))
+        state = self._untuned(GibbsState(factors, shared, specific, _first_imputation(problem)))
         return state._replace(noise_prior=blocks.noise.sites.init() if blocks.noise.sites else None)
 
     def continued(self, states: GibbsState) -> GibbsState:
@@ -261,7 +274,7 @@ class Gibbs(Sampler[GibbsState, Problem], ReleasedSamplerNames):
             imputation = latent_from_sites(sites, problem.records)
         elif isinstance(imputation, missing.Imputation) and "study_mean" in sites:
             imputation = imputation._replace(means=sites["study_mean"] * problem.stats.measured)
-        state = GibbsState(factors, shared, specific, imputation, self._tuning(factors))
+        state = self._untuned(GibbsState(factors, shared, specific, imputation))
         return state._replace(noise_prior=blocks.noise.sites.from_sites(sites) if blocks.noise.sites else None)
 
     def start_sites(self, state: GibbsState, problem: Problem) -> Sites:

@@ -7,6 +7,7 @@ from bifax.inference.methods.nuts import NUTS
 from bifax.inference.methods.variational import VARIATIONAL
 from bifax.inference.samplers.bmsfa import STEPS
 from bifax.inference.samplers.gibbs import Gibbs, blocks_of
+from bifax.inference.samplers.padding import PaddableGibbs
 from bifax.inference.steps import sweep
 from bifax.inference.structure import Structure
 from bifax.models.ind import IndFA
@@ -14,7 +15,7 @@ from bifax.models.ind import IndFA
 
 def build(model: IndFA, data: Prepared, accelerated: bool = False) -> Gibbs:
     """The sampler of a resolved model."""
-    return Gibbs(blocks_of(model, data, accelerated, specific=model.prior), STEPS).without(sweep.rotate)
+    return PaddableGibbs(blocks_of(model, data, accelerated, specific=model.prior), STEPS).without(sweep.rotate)
 
 
 STRUCTURE = Structure(build, (GIBBS, NUTS, MODE, VARIATIONAL))

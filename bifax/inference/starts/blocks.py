@@ -5,9 +5,7 @@ from jaxtyping import Float, Int
 
 from bifax.data.preparation.prepared import Prepared
 from bifax.data.preparation.spectrum import noise_edge
-from bifax.data.size_rules import chains_rotate
 from bifax.inference.starts.factor_sets import FactorSet, PenalisedLikelihood
-from bifax.inference.starts.patterns import pruned
 from bifax.inference.starts.sparse import rotate_to_sparsity, settle
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.state import Problem
@@ -26,7 +24,7 @@ def _spectral_shared(
     """
     scale = np.sqrt(noise.mean(0))
     dof = objective.dof
-    values, axes = principal_axes(np.vstack(objective.rows) / scale, count + extra)
+    values, axes = principal_axes(np.vstack(objective.rows) / scale, count + extra, rough=True)
     size = len(axes)
     pooled = np.diag(values / dof.sum() + 1e-6)
     precision = np.zeros((size, size))
@@ -148,11 +146,18 @@ def pad_block(
 
 
 def two_blocks(
-    problem: Problem, data: Prepared, width: int, tied: bool, rng: np.random.Generator, thorough: bool = True
+    problem: Problem,
+    data: Prepared,
+    width: int,
+    tied: bool,
+    rng: np.random.Generator,
+    thorough: bool = True,
+    bounds_are_final: bool = True,
 ) -> Factors:
     """A spectral start from the chain's own bootstrap of the rows, refined by EM on the real rows.
 
-    A `thorough` search goes on to the factors, and the rotation, that a chain under the MGPS would keep.
+    A `thorough` search goes on to the rotation that a chain under the MGPS would keep. Where bounds that cannot grow
+    are too small, it also finds the best factors to fill them with.
     """
     objective = PenalisedLikelihood(problem.stats, tied)
     sizes = problem.active[:, width:].sum(1).astype(int)
@@ -182,10 +187,10 @@ def two_blocks(
             break
         factors = objective.climb(filled, 60)
     factors = _promoted(objective, factors, width)
-    if thorough and _is_crowded(objective, factors, bounded):
+    if thorough and bounds_are_final and _is_crowded(objective, factors, bounded):
         factors = settle(problem.stats, _rebalance(objective, factors, bounded, rng))
-    elif thorough and not chains_rotate(len(data.variables)):  # a chain would never empty a needless column
-        factors = rotate_to_sparsity(pruned(objective, factors, rng))
+    elif thorough:
+        factors = rotate_to_sparsity(factors)
     shared = pad_block(factors.loadings[_members(factors, everyone)], width, factors.noise.min(0), rng)
     blocks = [
         pad_block(factors.loadings[_members(factors, alone[s])], own, factors.noise[s], rng) for s in range(studies)

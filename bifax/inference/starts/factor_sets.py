@@ -17,6 +17,8 @@ from bifax.numerics.principal_axes import principal_axes
 #: At its mode, the default noise prior InverseGamma(1, 0.3) acts as so many more values with this sum of squares.
 PRIOR_COUNT = 4
 PRIOR_SQUARES = 0.6
+#: With more numbers than this in the rows, the two products with them are most of a step, and single precision halves it.
+LARGE_ROWS = 100_000
 
 
 class FactorSet(NamedTuple):
@@ -88,13 +90,16 @@ class PenalisedLikelihood:
         self.squares = np.stack([np.einsum("rp,rp->p", rows, rows) for rows in self.rows])
         self.counts = self.dof[:, None] * self.measured
         self.floor = PRIOR_SQUARES * self.squares.sum() / self.counts.sum()  # in the data's scale
+        if stats.root.size > LARGE_ROWS:
+            self.rows = [rows.astype(np.float32) for rows in self.rows]
 
     def resampled(self, rng: np.random.Generator) -> "PenalisedLikelihood":
         """A Bayesian bootstrap. A root row that stands for many rows gets a weight that varies as their mean would."""
         other = copy.copy(self)
         shapes = [dof / len(rows) for rows, dof in zip(self.rows, self.dof, strict=True)]
         other.rows = [
-            rows * np.sqrt(rng.gamma(a, 1 / a, (len(rows), 1))) for rows, a in zip(self.rows, shapes, strict=True)
+            rows * np.sqrt(rng.gamma(a, 1 / a, (len(rows), 1)), dtype=rows.dtype)
+            for rows, a in zip(self.rows, shapes, strict=True)
         ]
         return other
 
@@ -137,11 +142,11 @@ class PenalisedLikelihood:
             weighted = block * weights[s]
             precision = weighted @ block.T + np.eye(len(own))
             spread = np.linalg.inv(precision)
-            projections = weighted @ rows.T
+            projections = (weighted.astype(rows.dtype) @ rows.T).astype(float)
             scores = spread @ projections
             value += (np.vdot(scores, projections) - dof * np.linalg.slogdet(precision)[1]) / 2
             gram = scores @ scores.T + dof * spread
-            cross = scores @ rows
+            cross = (scores.astype(rows.dtype) @ rows).astype(float)
             residual = cross - gram @ block
             gradient[own] += residual * weights[s]
             pooled[own[:, None], own] += gram
@@ -220,7 +225,7 @@ class PenalisedLikelihood:
         members = np.flatnonzero(pattern).tolist()
         dof = self.dof[members].sum()
         white = np.vstack([self.whiten(factors, s, self.rows[s]) for s in members]) / np.sqrt(dof)
-        values, axes = principal_axes(white, count)
+        values, axes = principal_axes(white, count, rough=True)
         strengths = np.maximum(values - 1, 1e-3)
         axes = np.sqrt(strengths)[:, None] * axes
         loadings = sum(self.whiten(factors, s, axes, 0.5) * self.dof[s] for s in members) / dof

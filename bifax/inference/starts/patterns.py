@@ -139,11 +139,6 @@ def _improve(
     return factors
 
 
-def pruned(objective: PenalisedLikelihood, factors: FactorSet, rng: np.random.Generator) -> FactorSet:
-    """Drop the factors that do not repay their cost."""
-    return objective.climb(_improve(objective, factors, _deaths, len(factors.loadings), rng), 50)
-
-
 def find_pattern(objective: PenalisedLikelihood, data: Prepared, most: int, rng: np.random.Generator) -> FactorSet:
     """Search for the best structure with at most `most` factors."""
     fits = data.spectrum.studies

@@ -13,6 +13,7 @@ from bifax.inference.steps.chunks import Chunks
 from bifax.inference.steps.factors import Factors
 from bifax.inference.steps.missing import Imputation
 from bifax.inference.steps.noise import NoiseStep
+from bifax.inference.steps.rotation_flow import FlowTuning
 from bifax.inference.steps.scores import ScoreMoments
 from bifax.inference.steps.trajectory import Tuning
 from bifax.likelihoods.step import Latent
@@ -78,6 +79,7 @@ class GibbsState(NamedTuple):
         trajectory: The tuning of the trajectories, if any are made.
         own: Any further pytree that a model's own steps draw.
         noise_prior: The sites of a noise prior that is a function.
+        rotation: The tuning of the rotations by HMC, if any are made.
     """
 
     factors: Factors
@@ -87,6 +89,7 @@ class GibbsState(NamedTuple):
     trajectory: Tuning | None = None
     own: Any = None
     noise_prior: SiteState | None = None
+    rotation: FlowTuning | None = None
 
 
 class Priors(NamedTuple):

@@ -4,9 +4,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Key
+from jaxtyping import Array, Bool, Key
 
-from bifax.inference.steps import missing, perturbations, ridges, rotation
+from bifax.inference.steps import missing, perturbations, ridges, rotation, rotation_flow
 from bifax.inference.steps import trajectory as trajectories
 from bifax.inference.steps.latent_rows import draw_latent_rows
 from bifax.inference.steps.loadings import draw_block, own_regressions, regression
@@ -17,19 +17,39 @@ from bifax.likelihoods.step import Latent
 from bifax.priors.step import NormalLoadings, Shrinkage
 
 
-def rotate(key: Key[Array, ""], sweep: Sweep) -> Sweep:
-    """Turn shared factors that the same studies have. It leaves out the local scales, so `draw_priors` comes next."""
+def _rotation_target(sweep: Sweep) -> tuple[rotation_flow.LogPrior, Bool[Array, "factor factor"]] | None:
+    """The shared loadings' prior without its local scales, and the pairs of factors that the same studies have."""
     step = sweep.blocks.shared
     if step is None or sweep.blocks.width < 2:
-        return sweep
+        return None
     marginal = step.marginal(sweep.state.shared_prior)
     if marginal is None:
-        return sweep
+        return None
     active = sweep.problem.active[:, : sweep.blocks.width]
     alike = (active[:, :, None] == active[:, None]).all(0)
+    return lambda loadings: marginal(loadings / sweep.notes.units), alike
+
+
+def rotate(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """Turn shared factors that the same studies have. It leaves out the local scales, so `draw_priors` comes next."""
+    target = _rotation_target(sweep)
+    if target is None:
+        return sweep
     shared = sweep.factors.shared
-    turn = rotation.draw_rotation(key, shared, lambda loadings: marginal(loadings / sweep.notes.units), alike)
+    turn = rotation.draw_rotation(key, shared, *target)
     return sweep.with_factors(shared=turn @ shared).noting(turn=turn)
+
+
+def rotate_by_hmc(key: Key[Array, ""], sweep: Sweep) -> Sweep:
+    """The same along a trajectory, which takes the place of `rotate` where there are many variables."""
+    target = _rotation_target(sweep)
+    if target is None:
+        return sweep
+    shared = sweep.factors.shared
+    tuning = sweep.state.rotation
+    assert tuning is not None
+    turn, tuning = rotation_flow.draw_flow(key, shared, *target, tuning, sweep.adapting)
+    return sweep.with_factors(shared=turn @ shared).with_state(rotation=tuning).noting(turn=turn)
 
 
 def draw_priors(key: Key[Array, ""], sweep: Sweep) -> Sweep:
@@ -86,7 +106,9 @@ def tune_trajectory(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     before, after, made = require_note(sweep.notes.trajectory, "trajectory", "draw_trajectory")
     tuning = sweep.state.trajectory
     assert tuning is not None
-    tuning = trajectories.learn_jumps(tuning, (before, after, sweep.factors), made, sweep.adapting)
+    in_use = sweep.problem.active[:, : sweep.blocks.width].any(0)[:, None]
+    path = tuple(factors._replace(shared=factors.shared * in_use) for factors in (before, after, sweep.factors))
+    tuning = trajectories.learn_jumps(tuning, path, made, sweep.adapting)
     return sweep.with_state(trajectory=tuning)
 
 

@@ -71,12 +71,12 @@ def in_every_sweep(tuning: Tuning) -> Tuning:
     return tuning._replace(jumps=np.broadcast_to(initial_tuning(1).jumps, tuning.jumps.shape))
 
 
-def frequency(tuning: Tuning, adapting: Bool[Array, ""]) -> Float[Array, ""]:
+def frequency(tuning: Tuning, adapting: Bool[Array, ""], measured: Bool[Array, " variable"]) -> Float[Array, ""]:
     """The probability of a trajectory in one sweep. It rises from 0 to 1 as its squared jump goes from 1 to 2 sweeps'.
 
     Where there is no ridge, one sweep already crosses the posterior, and a trajectory can go no further.
     """
-    excess = jnp.maximum((tuning.jumps[0] / tuning.jumps[1]).mean() - 1, 0)
+    excess = jnp.maximum((tuning.jumps[0] / tuning.jumps[1]).mean(where=measured) - 1, 0)
     return jnp.maximum(excess**2, adapting * TRIALS / (tuning.sweeps + TRIALS))
 
 
@@ -246,7 +246,7 @@ def make_trajectory(
         log_step = tuning.log_step + adapting * (chance - TARGET_ACCEPTANCE) * jax.lax.rsqrt(tuning.sweeps + 4)
         return position._replace(noise_variance=position.noise_variance**2), tuning._replace(log_step=log_step)
 
-    made = variates.uniform(choice_key) < frequency(tuning, adapting)
+    made = variates.uniform(choice_key) < frequency(tuning, adapting, stats.measured.any(0))
     # A loop of no turn or one stays cheap when chains are vectorised, where both sides of a branch would run.
     # The turn must start from its carry: XLA lifts whatever does not out of the loop, and runs that in every sweep.
     moved, tuned = jax.lax.fori_loop(jnp.int32(0), made.astype(jnp.int32), move, (factors, tuning))

@@ -30,12 +30,14 @@ class Agreement(NamedTuple):
             are of one size, and less otherwise. Each chain's kept factors are rotated by themselves, as a fit with
             another seed would do. It is lowered to the `_firmness` of the rotation.
         counts: How many factors each chain would keep by itself.
+        draws: The draws behind `r_hats`.
     """
 
     block: Block
     r_hats: Float[np.ndarray, "largest column"]
     congruence: Float[np.ndarray, " column"]
     counts: list[int]
+    draws: Float[np.ndarray, "draw largest column"]
 
     @property
     def stable(self) -> np.ndarray:
@@ -92,7 +94,7 @@ def _agreement(fit: Fit, block: Block, means: Float[np.ndarray, "chain variable 
     counted = block.floor.cut is not None and not settled
     counted &= block.recounted
     counts = [count_block(mean[None], fit, block).supported if counted else len(kept) for mean in means]
-    return Agreement(block, r_hat, np.minimum(congruence, firmness), counts)
+    return Agreement(block, r_hat, np.minimum(congruence, firmness), counts, largest)
 
 
 def agreements(fit: Fit) -> list[Agreement]:

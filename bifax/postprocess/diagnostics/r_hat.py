@@ -16,6 +16,8 @@ from bifax.postprocess.fit.view import Fit, products_of
 from bifax.postprocess.structures.views import view_of
 
 MOST_R_HAT = 1.05
+#: Of 60 R-hats a few are high by chance, so each part is judged by this quantile.
+QUANTILE = 0.95
 LEAST_DRAWS = 8
 Monitored = Literal["total", "shared", "noise"]
 

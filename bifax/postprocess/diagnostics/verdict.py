@@ -8,9 +8,11 @@ import xarray as xr
 
 from bifax.errors import listing, plural
 from bifax.postprocess.diagnostics.agreement import LEAST_CONGRUENCE, Agreement, agreements
+from bifax.postprocess.diagnostics.modes import Gap, find_rival_modes
 from bifax.postprocess.diagnostics.r_hat import (
     LEAST_DRAWS,
     MOST_R_HAT,
+    QUANTILE,
     Monitored,
     effective_sizes,
     monitored_draws,
@@ -23,8 +25,6 @@ from bifax.postprocess.structures.views import view_of
 
 LEAST_ESS = 50
 MOST_DIVERGENT = 0.01
-#: Of 60 R-hats a few are high by chance, so each part is judged by this quantile.
-QUANTILE = 0.95
 MOST_NAMED = 12
 #: The figure is measured by benchmarks/variational.py.
 VARIATIONAL_INTERVALS = (
@@ -57,12 +57,21 @@ class Verdict(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """A verdict, the largest R-hat that it rests on, whether longer chains could change it, and every R-hat."""
+    """A verdict, and what `fit`, `compare` and the report need besides.
+
+    Attributes:
+        verdict: The verdict.
+        worst_r_hat: The largest R-hat that it rests on.
+        unsettled: Whether the chains disagree, or have too few effective draws.
+        r_hats: Every R-hat, by part.
+        has_rival_modes: Whether the chains have settled in different solutions.
+    """
 
     verdict: Verdict
     worst_r_hat: float | None = None
     unsettled: bool = False
     r_hats: dict[str, np.ndarray] | None = None
+    has_rival_modes: bool = False
 
 
 def _counts(fit: Fit, found: list[Agreement], differing: list[Agreement]) -> list[str]:
@@ -119,6 +128,14 @@ def _next_step(fit: Fit) -> str:
     else:
         advice = f"Sampling stopped at its cap, after {sweeps:,} sweeps of each chain. {advice}"
     return f"{advice}. If that does not help, the data allow more than one answer, so report only the stable factors."
+
+
+def _modes_in_words(gap: Gap) -> str:
+    return (
+        f"The chains have settled in rival modes, which are different solutions that the data allow: each chain agrees "
+        f"with itself (R-hat {gap.alone:.3f}), but not with the others ({gap.together:.3f}). Longer chains are unlikely "
+        "to help. Report only the stable factors, which are those that all these modes share."
+    )
 
 
 def _other_problems(fit: Fit) -> list[str]:
@@ -194,8 +211,10 @@ def _judge_chains(fit: Fit) -> Judgement:
     if not fit.settings.is_aligned:
         factors = factors.iloc[:0]
     if len(factors):
-        kept = [one.r_hats[:, fit.kept_columns(one.block.study)[one.block.columns]] for one in found]
-        values["loadings"] = np.hstack(kept)
+        kept = [(one, fit.kept_columns(one.block.study)[one.block.columns]) for one in found]
+        values["loadings"] = np.hstack([one.r_hats[:, columns] for one, columns in kept])
+        largest = np.concatenate([one.draws[..., columns] for one, columns in kept], -1)
+        draws["loadings"] = largest.reshape(*draws["total"].shape[:2], -1)
     parts = {part: float(np.quantile(one.clip(max=1e6), QUANTILE)) for part, one in values.items()}
 
     if fit.posterior.sizes["chain"] > 1:
@@ -203,16 +222,19 @@ def _judge_chains(fit: Fit) -> Judgement:
     else:
         subject = "The halves of the one chain"
     size = f"The study covariances have a median effective sample size of {ess:,.0f}."
-    largest = f"The largest single R-hat is {max(one.max() for one in values.values()):.3f}."
+    highest = f"The largest single R-hat is {max(one.max() for one in values.values()):.3f}."
     disagreements = _disagreements(fit, parts, factors, found)
+    modes = find_rival_modes(draws, parts)
     if disagreements:
-        said = [f"{subject} disagree on {'; and on '.join(disagreements)}.", largest, *_describe_trust(factors)]
-        if not fit.settings.partial:
+        said = [f"{subject} disagree on {'; and on '.join(disagreements)}.", highest, *_describe_trust(factors)]
+        if modes:
+            said.append(_modes_in_words(modes))
+        elif not fit.settings.partial:
             said.append(_next_step(fit))
     elif ess < LEAST_ESS:
         said = [f"There are few effective draws. {size} Raise draws."]
     else:
-        said = [_agreement_in_words(fit, parts, subject), largest, size, *_describe_trust(factors)]
+        said = [_agreement_in_words(fit, parts, subject), highest, size, *_describe_trust(factors)]
         close = _counts(fit, found, [one for one in found if len(set(one.counts)) > 1])
         if close:
             said.append(f"A weak factor lies right at the cut, so another seed may keep {', or '.join(close[:3])}.")
@@ -224,7 +246,7 @@ def _judge_chains(fit: Fit) -> Judgement:
     others = _other_problems(fit)
     sentences = [*said, *others] if unsettled else [*others, *said]
     verdict = Verdict(not (unsettled or others), " ".join(sentences), parts["total"], ess)
-    return Judgement(verdict, max(parts.values()), unsettled, values)
+    return Judgement(verdict, max(parts.values()), unsettled, values, modes is not None)
 
 
 #: The judge of each kind of convergence that a method can name.

@@ -78,13 +78,13 @@ class FitArrays:
 
     def constant(self, name: str) -> np.ndarray:
         """An array of `constant_data`."""
-        return self.constants[name].values
+        return self.constants.variables[name].values
 
     def draws(self, name: str, default: Any = None) -> np.ndarray:
         """A posterior variable, with chains and draws joined."""
         if name not in self.posterior:
             return default
-        values = self.posterior[name].values
+        values = self.posterior.variables[name].values
         return values.reshape(-1, *values.shape[2:])
 
     def study(self, name: StudyName | None) -> int:

@@ -68,6 +68,9 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
     Example:
         >>> bifax.write_csv(bifax.loadings(idata), "loadings.csv")
     """
-    safe = table.map(inert).rename(index=inert, columns=inert).rename_axis([inert(name) for name in table.index.names])
+    safe = table.rename(index=inert, columns=inert).rename_axis([inert(name) for name in table.index.names])
+    for position, dtype in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            safe.isetitem(position, safe.iloc[:, position].map(inert))
     with atomic(path) as temporary:
         safe.to_csv(temporary, encoding="utf-8")

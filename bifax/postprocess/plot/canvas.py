@@ -39,7 +39,10 @@ def room(names: Iterable[Any]) -> float:
 
 @contextmanager
 def detach_figures() -> Iterator[None]:
-    """Make figures that pyplot does not know of, so that they need no screen and no notebook shows them."""
+    """Make figures that pyplot does not know of, so that they need no screen and no notebook shows them.
+
+    They have no layout engine, which would be half the time of drawing. Save each with the box that holds its labels.
+    """
     token = _detached.set(True)
     try:
         yield
@@ -52,7 +55,7 @@ def canvas(ax: Axes | None, width: float, height: float) -> Axes:
     if ax is not None:
         return ax
     if _detached.get():
-        return Figure((width, height), layout="constrained").add_subplot()
+        return Figure((width, height), layout="none").add_subplot()
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
@@ -17,8 +17,10 @@ from bifax.postprocess.tables.intervals import Interval, tails
 
 #: The draws behind an interval. Each gives a whole normal distribution, so few are needed.
 INTERVAL_DRAWS = 50
-#: Halvings of the range in which an end of an interval lies.
-HALVINGS = 14
+#: The search for an end of an interval stops once a step is under this share of the score's deviation. Newton's next
+#: step would be about the square of that. Where it must halve the range instead, it makes at most so many steps.
+LAST_STEP = 0.01
+MOST_STEPS = 20
 
 
 class Measurement(NamedTuple):
@@ -103,16 +105,29 @@ def measurements(fit: Fit, rows: Rows, most: int) -> Iterator[list[tuple[Int[np.
         yield [(draw.part.rows, _measure(draw, rng)) for draw in draws]
 
 
-def _quantile(means: np.ndarray, deviations: np.ndarray, probability: float) -> Float[np.ndarray, "row factor"]:
-    """That of an equal mixture of normals, which lie along the first axis."""
-    low = (means - 6 * deviations).min(0)
-    high = (means + 6 * deviations).max(0)
-    for _ in range(HALVINGS):
-        middle = (low + high) / 2
-        below = ndtr((middle - means) / (deviations + 1e-30)).mean(0) < probability
-        low = np.where(below, middle, low)
-        high = np.where(below, high, middle)
-    return (low + high) / 2
+def _quantile(
+    means: Float[np.ndarray, "draw score"], deviations: Float[np.ndarray, "draw score"], probability: float
+) -> Float[np.ndarray, " score"]:
+    """That of an equal mixture of normals, by Newton's method within a shrinking range."""
+    own_quantiles = means + np.float32(ndtri(probability)) * deviations
+    low = own_quantiles.min(0)
+    high = own_quantiles.max(0)
+    spread = np.sqrt(means.var(0) + (deviations**2).mean(0))
+    found = (means.mean(0) + np.float32(ndtri(probability)) * spread).clip(low, high)
+    pending = np.flatnonzero(low < high)
+    for _ in range(MOST_STEPS):
+        at = found[pending]
+        widths = deviations[:, pending] + np.float32(1e-15)
+        standard = ((at - means[:, pending]) / widths).clip(-10, 10)
+        excess = ndtr(standard).mean(0) - probability
+        density = (np.exp(-(standard**2) / 2) / widths).mean(0) / np.sqrt(2 * np.pi)
+        low[pending] = np.where(excess < 0, at, low[pending])
+        high[pending] = np.where(excess < 0, high[pending], at)
+        newton = at - excess / density
+        is_inside = (low[pending] <= newton) & (newton <= high[pending])
+        found[pending] = np.where(is_inside, newton, (low[pending] + high[pending]) / 2)
+        pending = pending[~is_inside | (np.abs(newton - at) > LAST_STEP * widths.mean(0))]
+    return found
 
 
 def scores_interval(idata: InferenceData, new: Any, *, level: float = 0.95) -> Interval:
@@ -142,6 +157,7 @@ def scores_interval(idata: InferenceData, new: Any, *, level: float = 0.95) -> I
             means, spread = one.posterior()
             variances = ((spread @ one.shown) * one.shown).sum(1)[one.kinds] * one.stretch[:, None]
             found[-1][:, some] = means @ one.shown, np.sqrt(variances)
-    means, deviations = np.stack(found, 1)
-    tables = (np.where(rows.empty[:, None], np.nan, _quantile(means, deviations, p)) for p in ends)
+    means, deviations = np.stack(found, 1).reshape(2, len(found), -1)
+    quantiles = (_quantile(means, deviations, p).reshape(len(rows.values), len(factors)) for p in ends)
+    tables = (np.where(rows.empty[:, None], np.nan, quantile) for quantile in quantiles)
     return Interval(*(pd.DataFrame(table, rows.data.rows, factors, float) for table in tables))

@@ -20,6 +20,9 @@ from bifax.postprocess.report.sections import Picture, Report
 
 #: The resolution of the parts of a figure that are not vectors, such as the cells of a heatmap.
 DPI = 150
+#: The inches around a figure, and the size at which the page shows it.
+MARGIN = 0.08
+PIXELS_PER_INCH = 90
 
 
 def _drawn(picture: Picture, folder: Path | None) -> dict[str, Any]:
@@ -33,12 +36,13 @@ def _drawn(picture: Picture, folder: Path | None) -> dict[str, Any]:
         # The tables beside a picture show any name that matplotlib's font cannot.
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = cast(Figure, picture.draw().figure)
-        figure.savefig(buffer, format="svg", dpi=DPI, metadata={"Date": None})
+        box = figure.get_tightbbox().padded(MARGIN)
+        figure.savefig(buffer, format="svg", dpi=DPI, bbox_inches=box, metadata={"Date": None})
         for suffix in ("svg", "pdf") if folder else ():
             with atomic(Path(folder or "", f"{picture.name}.{suffix}")) as temporary:
-                figure.savefig(temporary, format=suffix, dpi=DPI)
+                figure.savefig(temporary, format=suffix, dpi=DPI, bbox_inches=box)
     svg = base64.b64encode(buffer.getvalue()).decode()
-    width = round(85 * figure.get_figwidth())
+    width = round(PIXELS_PER_INCH * box.width)
     return {"name": picture.name, "caption": picture.caption, "svg": svg, "width": width}
 
 

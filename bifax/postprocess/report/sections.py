@@ -14,7 +14,8 @@ from bifax.errors import InputError, listing, plural
 from bifax.numerics.arrays import TINY
 from bifax.postprocess.diagnostics.agreement import agreements
 from bifax.postprocess.diagnostics.misfit import misfit
-from bifax.postprocess.diagnostics.verdict import PARTS, QUANTILE, judge
+from bifax.postprocess.diagnostics.r_hat import QUANTILE
+from bifax.postprocess.diagnostics.verdict import PARTS, judge
 from bifax.postprocess.evidence.replication import replication
 from bifax.postprocess.evidence.table import describe_test, evidence_table
 from bifax.postprocess.fit.container import InferenceData
