@@ -18,5 +18,5 @@ def policy_for(folder: Path | None) -> Policy:
     if manifest["layout"] == 2:
         return SecondLayout(folder=folder)
     if manifest["layout"] <= 4:
-        return Policy(pilots=False, pads=False)
+        return Policy(asks_model_for_units=False, pilots=False, pads=False)
     return Policy()

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,14 @@ from bifax.data.preparation.records import Records
 from bifax.data.studies import Studies
 from bifax.likelihoods.base import Likelihood
 from bifax.likelihoods.generic import LOGISTIC_SCALE
-from bifax.likelihoods.step import CellStep, Chunker, Conditional, Cuts
+from bifax.likelihoods.step import CellStep, Chunker, Conditional, Cuts, Latent
 from bifax.numerics import variates
 from bifax.numerics.arrays import TINY, Tensor
 from bifax.numerics.groups import sums_by
 from bifax.numerics.quadrature import posterior_moments
+
+if TYPE_CHECKING:
+    from bifax.inference.steps.state import Sweep
 
 #: Newton steps towards the mode of a count's latent value. In the sweep they only shape a proposal, so any number is
 #: exact. A density needs the mode itself.
@@ -155,6 +158,12 @@ class PoissonStep(CellStep):
     def draw(self, key: Array, values: Array, given: Conditional, cuts: Cuts, weights: Array) -> tuple[Array, Cuts]:
         return draw_counts(key, values, given, self), cuts
 
+    def move(self, key: Array, sweep: "Sweep", latent: Latent, given: Conditional) -> tuple["Sweep", Latent] | None:
+        noise = sweep.blocks.noise
+        if noise.tied or noise.sites:
+            return None
+        return _stretch_residuals(key, sweep, latent, given, self)
+
 
 def draw_counts(
     key: Key[Array, ""], values: Array, given: Conditional, step: PoissonStep
@@ -193,3 +202,47 @@ def draw_counts(
     chance = jnp.exp(log_weight(new) - log_weight(old)) * ((1 + odds) / (1 + old_odds)) ** 2
     proposed = (mode.astype(values.dtype) + new - offset) / step.slope
     return jnp.where(units[1] < chance, proposed, values)
+
+
+def _log_proposal(stretch: Array, information: Array) -> Array:
+    """The log density of the logarithm of a stretch. Its deviation is twice that of a posterior with this information."""
+    return (jnp.log(information) - information * stretch**2 / 4) / 2
+
+
+def _stretch_residuals(
+    key: Key[Array, ""], sweep: "Sweep", latent: Latent, given: Conditional, step: PoissonStep
+) -> tuple["Sweep", Latent]:
+    """Stretch a variable's residuals in a study together with their standard deviation, by a Metropolis step.
+
+    Low counts say little of the noise, yet given the latent values it could move by only 1 / sqrt(N) in a sweep. Here
+    the standardised residuals stay as they are, so only the counts and the prior hold it (Yu and Meng, 2011).
+    """
+    chunks = sweep.problem.records
+    assert chunks is not None
+    proposal_key, accept_key = jax.random.split(key)
+    every_variable = step.columns.size == latent.values.shape[1]
+    at = slice(None) if every_variable else step.columns[0]
+    variance = sweep.factors.noise_variance[:, at]
+    residuals = latent.values[:, at] - given.mean[:, at]
+    changes = (step.slope * residuals).astype(jnp.float32)  # of the log rates, for a stretch by 2
+    weights = (chunks.weights * (step.counts >= 0)).astype(jnp.float32)
+    counts = step.counts.astype(jnp.float32)
+
+    from_prior = 4  # about the information of a noise prior on the logarithm of a standard deviation
+    information = chunks.by_study((weights * counts * changes**2).sum(2))
+    stretch = 2 * variates.normal(proposal_key, variance.shape) * jax.lax.rsqrt(from_prior + information)
+    gain = _log_proposal(stretch, from_prior + information * jnp.exp(2 * stretch))
+    gain -= _log_proposal(stretch, from_prior + information)
+
+    excess = chunks.by_chunk(jnp.expm1(stretch))[..., None]
+    moves = excess.astype(jnp.float32) * changes
+    rates = jnp.exp((step.log_exposure + step.origin + step.slope * latent.values[:, at]).astype(jnp.float32))
+    gain += chunks.by_study(jnp.where(weights > 0, weights * (counts * moves - rates * jnp.expm1(moves)), 0).sum(2))
+    stretched = sweep.factors.noise_variance.at[:, at].multiply(jnp.exp(2 * stretch))
+    log_prior = sweep.blocks.noise.log_prior
+    gain += (log_prior(stretched) - log_prior(sweep.factors.noise_variance))[:, at] + 2 * stretch
+
+    accepted = (jnp.log(variates.uniform(accept_key, gain.shape)) < gain) & (sweep.stats.measured[:, at] > 0)
+    values = latent.values.at[:, at].add(jnp.where(chunks.by_chunk(accepted)[..., None], excess * residuals, 0))
+    noise_variance = sweep.factors.noise_variance.at[:, at].set(jnp.where(accepted, stretched[:, at], variance))
+    return sweep.with_factors(noise_variance=noise_variance), latent._replace(values=values)

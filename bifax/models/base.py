@@ -108,6 +108,10 @@ class Model(Described, ReleasedModelNames):
         """The dimension of the space in which own factors must lie, or None if they may point anywhere."""
         return None
 
+    def needs_common_units(self, data: Prepared) -> bool:
+        """Whether a study in other units would spoil the fit of these data, even if no factor is tested."""
+        return False
+
     def for_one_study(self, data: Prepared) -> Self:
         """The resolved model with its room for own factors moved to the shared block, as one study calls for."""
         if not self.shared_size or not any(self.own_sizes) or self.fixed_sizes:

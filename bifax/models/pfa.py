@@ -61,6 +61,10 @@ class PFA(Model):
     def default_noise(self) -> dist.Distribution:
         return dist.InverseGamma(0.1, 0.1)
 
+    def needs_common_units(self, data: Prepared) -> bool:
+        """Q_s learns to shrink a study only along its own rows. With too few to span the variables, new rows escape."""
+        return bool(data.sizes.min() <= len(data.variables))
+
     def resolve(self, data: Prepared) -> Self:
         if len(data.variables) > MOST_VARIABLES:
             raise InputError(

@@ -110,7 +110,8 @@ def fit(
             The default is "gibbs", but "em" for MOMSS and "nuts" for your own program.
         scale: Standardise the variables inside, as the default priors expect. Results are in the data's units.
             "study" standardises each study by itself, for studies in different units. Under `rule="evidence"` the
-            default does so too, with a warning, for any study whose units it finds to differ.
+            default does so too, with a warning, for any study whose units it finds to differ. So does PFA if some study
+            has no more rows than variables.
         dtype: "float64" or "float32".
         device: A platform such as "cpu" or "gpu", a JAX device, or a list of them. By default, JAX's own.
             With an executor, each worker looks a name up among its own devices.

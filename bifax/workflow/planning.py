@@ -82,7 +82,9 @@ def _choose_units(request: Request, policy: Policy, examined: Examined) -> tuple
         return change_units(examined, examined.sample.gains, regress), None
 
     # A model that tests how the studies differ would take other units for factors.
-    if not (request.scale and request.rule == "evidence" and policy.finds_units):
+    units_matter = request.rule == "evidence"
+    units_matter |= policy.asks_model_for_units and request.model.needs_common_units(examined.prepared)
+    if not (request.scale and units_matter and policy.finds_units):
         return examined, None
     found = find_other_units(examined.sample, examined.units, examined.prepared.names, RESCALED)
     if not found:

@@ -16,6 +16,7 @@ class Policy:
     Attributes:
         abrupt_rules: Whether the size rules switch at their limits, with no fading.
         finds_units: Whether a study in other units is standardised by itself.
+        asks_model_for_units: Whether that is also done for a model with no test, if it needs common units.
         single_run: Whether the sizes and the length stay as they were first chosen.
         trims: Whether own factors that the test rejects are fitted no further.
         pilots: Whether short runs settle the open sizes first.
@@ -24,6 +25,7 @@ class Policy:
 
     abrupt_rules: bool = False
     finds_units: bool = True
+    asks_model_for_units: bool = True
     single_run: bool = False
     trims: bool = True
     pilots: bool = True

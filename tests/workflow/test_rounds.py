@@ -71,13 +71,42 @@ def test_tetris_does_not_count_a_shared_factor_once_for_each_small_study():
 def test_chains_go_on_to_the_cap_and_store_as_many_draws(never_settled):
     idata = fit(MODELS["bmsfa"], example().data, **OPEN)
     facts = settings(idata)
-    assert (facts["warmup"], facts["draws"], facts["thin"], facts["kept_draws"]) == (2002, 4000, 4, 1000)
-    straight = fit(MODELS["bmsfa"], example().data, warmup=2002, draws=4000, thin=4)
+    assert (facts["warmup"], facts["draws"], facts["thin"], facts["kept_draws"]) == (1502, 4000, 4, 1000)
+    straight = fit(MODELS["bmsfa"], example().data, warmup=1502, draws=4000, thin=4)
     xr.testing.assert_allclose(unpack(idata)["posterior"], unpack(straight)["posterior"], atol=0.05)
     np.testing.assert_array_equal(idata.posterior["noise_variance"], straight.posterior["noise_variance"])
     for given in ({"draws": 1000}, {"warmup": 1000}, {"thin": 1}):
         facts = settings(fit(MODELS["bmsfa"], example().data, **OPEN | given))
         assert (facts["warmup"], facts["draws"]) == (1000, 1000)
+
+
+def test_chains_in_rival_modes_stop_early(monkeypatch):
+    judge = rounds.judge
+    monkeypatch.setattr(rounds, "judge", lambda idata: judge(idata)._replace(unsettled=True, has_rival_modes=True))
+    facts = settings(fit(MODELS["bmsfa"], example().data, **OPEN))
+    assert facts["most_sweeps"] / 16 < facts["warmup"] + facts["draws"] <= facts["most_sweeps"] / 8
+
+
+def test_only_the_last_sizes_get_a_full_run(low_start, monkeypatch):
+    run, runs = rounds._run, []
+    monkeypatch.setattr(rounds, "_run", lambda job, now, facts: runs.append(now) or run(job, now, facts))
+    idata = fit(bifax.BMSFA(specific=2), example().data, **OPEN)
+    assert [(now.model.shared, now.settings.draws) for now in runs[:3]] == [(1, 100), (3, 100), (3, 1000)]
+    assert counts(idata) == (2, [1, 1, 1]) and idata.posterior.sizes["draw"] == 1000
+
+
+def test_a_pilot_that_cannot_grow_in_memory_is_still_run_in_full(low_start, monkeypatch):
+    free = iter([1e12, 0])
+    monkeypatch.setattr(memory, "available_memory", lambda: next(free, 1e12))
+    with pytest.warns(bifax.BoundWarning, match="could not grow within the memory"):
+        idata = bifax.fit(bifax.BMSFA(specific=2), example().data, progress=False)
+    assert idata.posterior.sizes["shared_factor"] == 1 and idata.posterior.sizes["draw"] == 1000
+
+
+def test_large_draws_are_thinned_only_if_the_length_and_the_budget_are_open(monkeypatch):
+    monkeypatch.setattr(memory, "THRIFTY_BYTES", 1)
+    for given, kept in (({}, 250), ({"memory_budget": 1e9}, 1000), ({"draws": 1000}, 1000)):
+        assert fit(MODELS["bmsfa"], example().data, **OPEN | given).posterior.sizes["draw"] == kept
 
 
 def test_chains_stop_as_soon_as_they_agree(monkeypatch):

@@ -22,9 +22,11 @@ from bifax.inference.steps.sweep import (
     draw_noise,
     draw_priors,
     draw_scores,
+    draw_trajectory,
     fill_gaps,
     move_ridges,
     rotate,
+    tune_trajectory,
 )
 from bifax.inference.structure import Structure
 from bifax.models.pfa import ALPHA_PRIOR, FACTOR_VARIANCE_PRIOR, PFA
@@ -201,11 +203,13 @@ STEPS = (
     fill_gaps,
     draw_perturbations,
     draw_alpha,
+    draw_trajectory,
     draw_scores,
     draw_loadings,
     draw_noise,
     move_ridges,
     draw_factor_variances,
+    tune_trajectory,
 )
 
 

@@ -23,7 +23,16 @@ from bifax.inference.steps.scaling import scale_factors
 from bifax.inference.steps.scores import ScoreMoments
 from bifax.inference.steps.state import GibbsState, Problem, Sweep, require_note
 from bifax.inference.steps.subspaces import subspace_likelihood
-from bifax.inference.steps.sweep import draw_loadings, draw_noise, draw_priors, draw_scores, fill_gaps, rotate
+from bifax.inference.steps.sweep import (
+    draw_loadings,
+    draw_noise,
+    draw_priors,
+    draw_scores,
+    draw_trajectory,
+    fill_gaps,
+    rotate,
+    tune_trajectory,
+)
 from bifax.inference.structure import Structure
 from bifax.models.sizes import size_mask
 from bifax.models.sufa import SUFA
@@ -42,7 +51,7 @@ class Subspaces(NamedTuple):
 
 
 def _with_subspaces(sweep: Sweep, matrices: Float[Array, "study own shared"]) -> Sweep:
-    return sweep.with_own(matrices=matrices).noting(specific=matrices @ sweep.factors.shared)
+    return sweep.with_own(matrices=matrices).noting(subspaces=matrices * size_mask(sweep.blocks.sizes)[..., None])
 
 
 def turn_subspaces(key: Key[Array, ""], sweep: Sweep) -> Sweep:
@@ -106,11 +115,13 @@ STEPS = (
     draw_priors,
     fill_gaps,
     draw_subspaces,
+    draw_trajectory,
     draw_scores,
     combine_scores,
     draw_loadings,
     draw_noise,
     move_subspace_ridges,
+    tune_trajectory,
 )
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Key
 from bifax.inference.steps.trajectory import FIRST_STEP, TARGET_ACCEPTANCE
 from bifax.numerics import variates
 from bifax.numerics.arrays import Tensor
-from bifax.numerics.linalg import inverse
+from bifax.numerics.linalg import inverse_root
 
 #: Each angle's mass is its curvature, and a tuned step is near 0.4. So these make a quarter of a swing, which is as
 #: far from the start as a trajectory gets.
@@ -56,6 +56,13 @@ def _curvatures(loadings: Float[Array, "factor variable"], slopes: Float[Array, 
     return (information + information.T) / 2 + 1  # an angle has an end even where the prior is flat
 
 
+def _cayley(angles: Square) -> Square:
+    """The rotation (I + A/2) / (I - A/2) of an antisymmetric A. In this form it needs only a Cholesky factor."""
+    forward = jnp.eye(len(angles)) + angles / 2
+    root = inverse_root(forward @ forward.T)
+    return 2 * (root.T @ root) @ forward - jnp.eye(len(angles))
+
+
 def draw_flow(
     key: Key[Array, ""],
     loadings: Float[Array, "factor variable"],
@@ -85,7 +92,7 @@ def draw_flow(
         """The first and the last drift are half steps, and the last has no kick."""
         turn, speed = now
         length = jnp.where((i == 0) | (i == LEAPFROGS), step / 2, step)
-        turn = 2 * inverse(identity - length * speed / 2) @ turn - turn
+        turn = _cayley(length * speed) @ turn
         turned = turn.astype(jnp.float32) @ single
         torque = slopes(turned) @ turned.T
         return turn, speed + (i < LEAPFROGS) * step * allowed * (torque - torque.T) / mass

@@ -123,7 +123,8 @@ class Notes(NotesByName):
         moments, shown: From `draw_scores`: the scores' cross-products, and the state that the draw will show.
         turn: From `rotate`: the rotation that it made.
         trajectory: From `draw_trajectory`.
-        specific: Each study's own loadings, in a model that derives them from other parameters.
+        subspaces: The matrices that turn the shared loadings into each study's own, in a model that has such.
+        specific: Each study's own loadings, in a model that derives them in another way.
         shared_gram: The cross-product of the shared scores alone, where `moments` hold more than those.
         units: What the shared loadings are divided by before their prior applies.
         mixing, log_jacobian: How a model mixes the variables, and what that adds to the log likelihood.
@@ -136,6 +137,7 @@ class Notes(NotesByName):
     shown: GibbsState | None = None
     turn: Float[Array, "shared shared"] | None = None
     trajectory: Trajectory | None = None
+    subspaces: Float[Array, "study own shared"] | None = None
     specific: Float[Array, "study own variable"] | None = None
     shared_gram: Float[Array, "shared shared"] | None = None
     units: Float[Array, "shared 1"] | float = 1.0
@@ -199,6 +201,8 @@ class Sweep:
     def study_loadings(self) -> Float[Array, "study factor variable"]:
         """All loadings of each study."""
         factors = self.factors
+        if self.notes.subspaces is not None:
+            factors = factors._replace(specific=self.notes.subspaces @ factors.shared)
         if self.notes.specific is not None:
             factors = factors._replace(specific=self.notes.specific)
         return factors.joined(self.problem.active)

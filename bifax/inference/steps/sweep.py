@@ -95,8 +95,12 @@ def draw_trajectory(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     before = sweep.factors
     tuning = sweep.state.trajectory
     assert tuning is not None
+    subspaces = sweep.notes.subspaces
+    active = sweep.problem.active
+    if subspaces is not None:
+        active = active[:, : sweep.blocks.width]
     after, tuning, made = trajectories.make_trajectory(
-        key, before, sweep.stats, sweep.problem.active, sweep.priors, sweep.blocks.noise, tuning, sweep.adapting
+        key, before, sweep.stats, active, sweep.priors, sweep.blocks.noise, tuning, sweep.adapting, subspaces
     )
     return sweep.with_state(factors=after, trajectory=tuning).noting(trajectory=Trajectory(before, after, made))
 

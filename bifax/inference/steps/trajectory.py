@@ -50,7 +50,10 @@ class Tuning(NamedTuple):
 
 
 class Target(NamedTuple):
-    """What a trajectory holds fixed: each study's cross-product C, and the prior of each block."""
+    """What a trajectory holds fixed: each study's cross-product C, and the prior of each block.
+
+    With `subspaces`, a study's own loadings are those matrices times the shared loadings, as in SUFA.
+    """
 
     cross: Float[Array, "study variable variable"]
     dof: Float[Array, "study 1"]
@@ -58,6 +61,14 @@ class Target(NamedTuple):
     active: Float[Array, "study factor"]
     shared: NormalLoadings
     specific: NormalLoadings
+    subspaces: Float[Array, "study derived shared"] | None = None
+
+    def loadings(self, position: Factors) -> Float[Array, "study factor variable"]:
+        """All loadings of each study."""
+        loadings = position.joined(self.active)
+        if self.subspaces is None:
+            return loadings
+        return jnp.concatenate([loadings, self.subspaces @ position.shared], 1)
 
 
 def initial_tuning(variables: int) -> Tuning:
@@ -111,7 +122,7 @@ def log_density(position: Factors, target: Target, noise: NoiseStep) -> Float[Ar
     A position holds the noise as its standard deviation, so that its trade against a loading is a circle.
     """
     shared, specific, deviations = position
-    loadings = position.joined(target.active)
+    loadings = target.loadings(position)
     weights = target.measured / deviations**2
     weighted = loadings * weights[:, None]
     root = inverse_root(jnp.eye(loadings.shape[1]) + weighted @ loadings.mT)
@@ -130,7 +141,7 @@ def log_density(position: Factors, target: Target, noise: NoiseStep) -> Float[Ar
 def slopes(position: Factors, target: Target, noise: NoiseStep) -> Factors:
     """The gradient of `log_density`. With Sigma = W'W + Psi and G = W Sigma^-1, that in W is G C Sigma^-1 - N G."""
     shared, specific, deviations = position
-    loadings = position.joined(target.active)
+    loadings = target.loadings(position)
     weights = target.measured / deviations**2
     squares = jnp.diagonal(target.cross, axis1=1, axis2=2)
     weighted = loadings * weights[:, None]
@@ -138,9 +149,13 @@ def slopes(position: Factors, target: Target, noise: NoiseStep) -> Factors:
     h = g @ target.cross
     slope = (h - (h @ g.mT) @ loadings) * weights[:, None] - target.dof[..., None] * g
 
-    shared_slope = total((slope * target.active[..., None])[:, : len(shared)])
+    width = len(shared)
+    free_width = target.active.shape[1]
+    shared_slope = total(slope[:, :width] * target.active[:, :width, None])
+    if target.subspaces is not None:
+        shared_slope += total(target.subspaces.mT @ slope[:, free_width:])
     shared_slope -= target.shared.precision * target.shared.departure(shared)
-    specific_slope = slope[:, len(shared) :] - target.specific.precision * target.specific.departure(specific)
+    specific_slope = slope[:, width:free_width] - target.specific.precision * target.specific.departure(specific)
 
     # The likelihood's slope in the log of each noise deviation, which reuses that in the loadings.
     through_loadings = total((loadings * slope + weighted * h).swapaxes(0, 1))
@@ -223,13 +238,14 @@ def make_trajectory(
     noise: NoiseStep,
     tuning: Tuning,
     adapting: Bool[Array, ""],
+    subspaces: Float[Array, "study derived shared"] | None = None,
 ) -> tuple[Factors, Tuning, Bool[Array, ""]]:
     """Make a trajectory, with the tuned probability. Also returns whether one was made."""
     choice_key, jitter_key, move_key = jax.random.split(key, 3)
 
     def move(_: Array, carry: tuple[Factors, Tuning]) -> tuple[Factors, Tuning]:
         factors, tuning = carry
-        target = Target(stats.root.mT @ stats.root, stats.dof[:, None], stats.measured, active, *priors)
+        target = Target(stats.root.mT @ stats.root, stats.dof[:, None], stats.measured, active, *priors, subspaces)
         free_shared, free_specific = (1.0 if prior.free is None else prior.free for prior in priors)
         step = jnp.exp(tuning.log_step) * (0.6 + 0.4 * variates.uniform(jitter_key))  # a fixed length can resonate
         leapfrogs = jnp.minimum(jnp.ceil(jnp.sqrt(stats.dof.sum()) / 2), MOST_LEAPFROGS)

@@ -62,13 +62,22 @@ def inert(text: Any) -> Any:
     return text
 
 
+def _inert_labels(labels: pd.Index) -> pd.Index:
+    """Each distinct label is looked at once, since a long table repeats them."""
+    names = [inert(name) for name in labels.names]
+    if not isinstance(labels, pd.MultiIndex):
+        return labels.map(inert).set_names(names)
+    levels = [level.map(inert) for level in labels.levels]
+    return pd.MultiIndex(levels, labels.codes, names=names, verify_integrity=False)
+
+
 def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
     """Write a table as CSV, with every name and cell safe to open in a spreadsheet.
 
     Example:
         >>> bifax.write_csv(bifax.loadings(idata), "loadings.csv")
     """
-    safe = table.rename(index=inert, columns=inert).rename_axis([inert(name) for name in table.index.names])
+    safe = table.set_axis(_inert_labels(table.index)).rename(columns=inert)
     for position, dtype in enumerate(table.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             safe.isetitem(position, safe.iloc[:, position].map(inert))

@@ -232,8 +232,9 @@ class Fit(FitFactors):
     def _variance_draws(self, draws: slice, rows: Any, weights: Float[np.ndarray, " study"]) -> np.ndarray:
         """The weighted average over the studies of some variables' variances, in some draws."""
         common = (self.shared[draws, rows] ** 2).sum(2)
-        own = (self.specific[draws, :, rows] ** 2 * self.constant("specific_allowed")[:, None]).sum(3)
-        return common + weights @ (own + self.noise[draws, :, rows])
+        some = np.flatnonzero(weights)
+        own = (self.specific[draws, some][:, :, rows] ** 2 * self.constant("specific_allowed")[some, None]).sum(3)
+        return common + weights[some] @ (own + self.noise[draws, some][:, :, rows])
 
     def deviation_draws(self, s: int | None = None, rows: Any = slice(None)) -> Float[np.ndarray, "#draw some"]:
         """`deviations` of some variables in each draw."""

@@ -202,7 +202,10 @@ def match_rows(fit: Fit, new: Any, design: bool = False) -> Rows:
     data = _as_studies(fit, new, design)
     if design:
         _warn_of_lost_design(fit, data)
-    data = replace(data, names=_respell(data.names, fit.studies), variables=_respell(data.variables, fit.variables))
+    names = _respell(data.names, fit.studies)
+    variables = _respell(data.variables, fit.variables)
+    if (names, variables) != (data.names, data.variables):  # a copy would have to be examined again
+        data = replace(data, names=names, variables=variables)
     data.require_rows("Scoring or imputing")
     positions = pd.Index(data.variables).get_indexer(fit.variables)
     if (positions < 0).all():

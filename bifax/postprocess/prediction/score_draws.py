@@ -54,55 +54,69 @@ class Measurement(NamedTuple):
         return means, spread
 
 
-def _shown(fit: Fit, s: int | None, draw: int) -> Float[np.ndarray, "column factor"]:
-    """What turns the scores of a draw's uncorrelated columns into those of all kept factors."""
+def _places(fit: Fit, s: int | None) -> Float[np.ndarray, "column factor"]:
+    """What puts the shared columns, and then the other columns of study s, in their places among the kept factors."""
     factors = pd.Index(fit.factors())
-    shared, others = fit.score_maps(s, draw)
-    columns = shared[:, fit.kept()]
+    kept = fit.kept()
     names = fit.names()
     if s is not None:
-        columns = np.hstack([columns, others[:, fit.kept(s)]])
-        names += fit.names(s)
-    return columns @ np.eye(len(factors))[factors.get_indexer(names)]
+        kept = np.concatenate([kept, fit.kept(s)])
+        names = names + fit.names(s)
+    places = np.zeros((len(kept), len(factors)))
+    places[kept, factors.get_indexer(names)] = 1
+    return places
 
 
-def _measure(draw: Draw, rng: np.random.Generator) -> Measurement:
+def _distinct_rows(weights: Float[np.ndarray, "row variable"]) -> tuple[Int[np.ndarray, " row"], np.ndarray]:
+    """The kind of each row, and the weights of each kind. The rows that count all variables in full are one kind."""
+    is_partial = (weights != 1).any(1)
+    return np.cumsum(is_partial) * is_partial, np.vstack([np.ones(weights.shape[1]), weights[is_partial]])
+
+
+def _measure(draw: Draw, places: Float[np.ndarray, "column factor"], rng: np.random.Generator) -> Measurement:
     fit = draw.fit
     s = draw.part.study
     some = draw.part.rows
     loadings, noise = draw.factors()
     expected = draw.expected()
     centred = draw.values - expected
-    weights = 1.0 * ~np.isnan(draw.values)
+    gaps = np.isnan(centred)
+    weights = 1.0 * ~gaps if gaps.any() else np.ones((1, len(noise)))
     stretch = np.ones(len(some))
     df = fit.df(draw.draw)
     if df is not None:
-        stretch = (df + draw.gaussian(centred).distance) / rng.chisquare(df + weights.sum(1))
+        stretch = (df + draw.gaussian(centred).distance) / rng.chisquare(df + (~gaps).sum(1))
     if fit.margins or draw.inverse is not None:
         centred = draw.given(expected, rng).mean - expected
     if draw.inverse is not None:  # the perturbation mixes the variables, so what is unknown counts as at its mean
         centred, weights = np.linalg.solve(draw.inverse, centred.T).T, np.ones(centred.shape)
     white = loadings / noise[:, None]
-    linear = np.nan_to_num(centred) @ white
+    linear = np.where(np.isnan(centred), 0, centred) @ white
     means = None
     if fit.margins and draw.inverse is None:  # Laplace's approximation, about the scores' mean
         means = linear @ np.linalg.inv(np.eye(loadings.shape[1]) + white.T @ loadings)
         weights = (1 - draw.cells().given(expected + means @ loadings.T, noise)[2]).clip(0)
     alike = bool((weights == weights[0]).all())
-    information = weights[: 1 if alike else None] @ (white[:, :, None] * loadings[:, None]).reshape(len(noise), -1)
-    information = information.reshape(len(information), *[loadings.shape[1]] * 2)
+    if alike:
+        kinds = np.zeros(len(some), int)
+        information = ((white.T * weights[0]) @ loadings)[None]
+    else:
+        kinds, distinct = _distinct_rows(weights)
+        information = distinct @ (white[:, :, None] * loadings[:, None]).reshape(len(noise), -1)
+        information = information.reshape(len(distinct), *[loadings.shape[1]] * 2)
     if means is not None:
-        linear = means + (information @ means[..., None])[..., 0]
-    return Measurement(linear, information, np.arange(len(some)) * (not alike), stretch, _shown(fit, s, draw.draw))
+        linear = means + (information[kinds] @ means[..., None])[..., 0]
+    return Measurement(linear, information, kinds, stretch, np.hstack(fit.score_maps(s, draw.draw)) @ places)
 
 
 def measurements(fit: Fit, rows: Rows, most: int) -> Iterator[list[tuple[Int[np.ndarray, " some"], Measurement]]]:
     """For each of up to `most` draws, the positions of each study's rows and what they measure."""
     parts = list(rows.by_study(fit, unseen=True))
+    places = [_places(fit, part.study) for part in parts]
     rng = np.random.default_rng(0)
     # PFA has its perturbations for fewer draws than a study that was not fitted could use.
     for draws in zip(*(draws_of(fit, rows, part, most) for part in parts), strict=False):
-        yield [(draw.part.rows, _measure(draw, rng)) for draw in draws]
+        yield [(draw.part.rows, _measure(draw, own, rng)) for draw, own in zip(draws, places, strict=True)]
 
 
 def _quantile(

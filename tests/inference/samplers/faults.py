@@ -14,6 +14,7 @@ from bifax.inference.steps import (
     perturbations,
     ridges,
     rotation,
+    rotation_flow,
     row_precisions,
     sharing,
     strengths,
@@ -132,6 +133,10 @@ FAULTS = {
         "fill_gaps",
         argument(counts, "draw_counts", 3, lambda on, part: replace(part, log_exposure=part.log_exposure * ~on)),
     ),
+    "stretches of counts under another proposal": (
+        "fill_gaps",
+        result(counts, "_log_proposal", lambda on, value, stretch, information: value - on * 2 * jnp.log(information)),
+    ),
     "amounts under half their density": ("fill_gaps", result(generic, "log_prob", scaled(0.5))),
     "binary stretches without their Jacobian": (
         "fill_gaps",
@@ -151,6 +156,11 @@ FAULTS = {
         "draw_trajectory",
         result(trajectory, "log_density", lambda on, value, at, *_: value - on * jnp.log(at.noise_variance).sum()),
     ),
+    "a flow under half the density": (
+        "rotate_by_hmc",
+        argument(rotation_flow, "draw_flow", 2, lambda on, density: lambda x: density(x) * times(on, 0.5)),
+    ),
+    "a trajectory without the subspaces": ("draw_trajectory", argument(trajectory, "make_trajectory", 8, scaled(0.0))),
     "no scores for the surplus rows": (
         "draw_scores",
         argument(sweep, "draw_moments", 1, lambda on, stats: stats._replace(surplus=stats.surplus * ~on)),

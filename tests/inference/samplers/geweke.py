@@ -39,7 +39,7 @@ from bifax.numerics.keys import as_key
 LIMIT = 4.5
 CHAINS, BATCH = 3000, 500
 #: Parts of the state that only the warm-up may change, and parts that are not parameters.
-TUNED, BOOKKEEPING = ("trajectory", "tuning", "averaging", "mass"), ("basis", "age")
+TUNED, BOOKKEEPING = ("trajectory", "rotation", "tuning", "averaging", "mass"), ("basis", "age")
 
 
 class Outcome(NamedTuple):

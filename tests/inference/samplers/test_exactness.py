@@ -19,7 +19,7 @@ import bifax
 from bifax import priors
 from bifax.inference.registry import structure_of
 from bifax.inference.runtime.devices import use_device
-from bifax.inference.steps.sweep import draw_trajectory, rotate, tune_trajectory
+from bifax.inference.steps.sweep import draw_trajectory, rotate, rotate_by_hmc, tune_trajectory
 from bifax.likelihoods import Censored, Counts, Ordinal, Rank, StudentT
 
 TALL, WIDE = ((9, 6), 4), ((3, 4), 5)
@@ -44,6 +44,8 @@ PARTS = {
     "plain subspaces": {"without": ("move_subspace_ridges",)},
     "ridges": {"only": ("draw_priors", "move_ridges")},
     "rotation": {"only": ("rotate",)},
+    "flow": {"only": ("rotate_by_hmc",)},
+    "subspace trajectory": {"only": ("rotate", "turn_subspaces", "draw_priors", "draw_subspaces", "draw_trajectory")},
     "subspace rotation": {"only": ("rotate", "turn_subspaces")},
     "trajectory": {"only": ("draw_priors", "draw_trajectory")},
     "stretches": {"without": ("draw_noise",)},
@@ -98,6 +100,16 @@ def wide(sampler):
     return short(sampler).without(rotate)
 
 
+def with_flow(sampler):
+    """Both ways to rotate. A default fit has only one of them."""
+    at = sampler.steps.index(rotate)
+    return replace(sampler, steps=(*sampler.steps[:at], rotate_by_hmc, *sampler.steps[at:]))
+
+
+def short_with_flow(sampler):
+    return with_flow(short(sampler))
+
+
 def batched(sampler):
     return replace(short(sampler), blocks=replace(sampler.blocks, batched=True))
 
@@ -148,7 +160,11 @@ CASES = {
         ("plain", "rotation", "trajectory"),
     ),
     "stack, wide": Case(
-        bifax.StackFA(4), ((3, 4), 12), short, ("plain", "rotation"), {"rotation with the exponent df / 2": "rotation"}
+        bifax.StackFA(4),
+        ((3, 4), 12),
+        short_with_flow,
+        ("plain", "rotation", "flow"),
+        {"rotation with the exponent df / 2": "rotation", "a flow under half the density": "flow"},
     ),
     "ind": Case(bifax.IndFA(2), TALL, with_trajectories, ("plain", "trajectory")),
     "dirichlet-laplace": Case(
@@ -191,8 +207,10 @@ CASES = {
     "sufa": Case(
         bifax.SUFA(3, [2, 1]),
         ((12, 9), 6),
-        parts=("plain subspaces", "subspace rotation"),
+        with_trajectories,
+        parts=("plain subspaces", "subspace rotation", "subspace trajectory"),
         faults={
+            "a trajectory without the subspaces": "subspace trajectory",
             "rotation with the exponent df / 2": "subspace rotation",
             "subspaces left behind by a rotation": "subspace rotation",
             "subspaces given half the rows": "whole",
@@ -206,7 +224,8 @@ CASES = {
     "pfa": Case(
         bifax.PFA(2, "study2", noise_prior=MILD_NOISE),
         TALL,
-        parts=("rotation",),
+        with_flow,
+        parts=("rotation", "flow"),
         faults={
             "the prior in the wrong units": "whole",
             "a refresh without the transpose": "whole",
@@ -243,6 +262,7 @@ CASES = {
             "thresholds given shifted means": "whole",
             "counts without their exposure": "whole",
             "binary stretches without their Jacobian": "stretches",
+            "stretches of counts under another proposal": "stretches",
             "latent means with a wider prior": "whole",
         },
     ),
@@ -288,8 +308,8 @@ CASES = {
     "tetris, known sharing": Case(
         bifax.Tetris(sharing=[[1, 1, 1, 0], [1, 1, 1, 1], [1, 1, 0, 1]]),
         ((9, 6, 3), 4),
-        with_trajectories,
-        ("rotation", "trajectory"),
+        with_flow,
+        ("rotation", "flow", "trajectory"),
     ),
 }
 #: The other cases test every step once. These add further combinations of steps, priors and shapes of data.

@@ -5,9 +5,12 @@ from unittest import mock
 
 import numpy as np
 from conftest import MODELS, example, fit
+from scipy.signal import lfilter
 
 import bifax
 from bifax.postprocess.diagnostics.agreement import agreements
+from bifax.postprocess.diagnostics.modes import find_rival_modes
+from bifax.postprocess.diagnostics.r_hat import r_hats
 from bifax.postprocess.fit.container import pack, unpack
 from bifax.postprocess.structures.views import view_of
 
@@ -33,7 +36,29 @@ def test_a_good_fit_passes_and_names_its_statistic():
 
 def test_other_totals():
     judged = bifax.verdict(changed(lambda shared, *_: np.multiply(shared, 2, out=shared)))
-    assert not judged.converged and "disagree on the study covariances" in judged.message and "Try" in judged.message
+    assert not judged.converged and "disagree on the study covariances" in judged.message
+    assert "settled in rival modes" in judged.message and "Try" not in judged.message
+
+
+def test_a_chain_that_drifts_is_no_rival_mode():
+    def drift(shared, specific, noise):
+        shared *= np.linspace(1, 2, len(shared))[:, None, None]
+
+    judged = bifax.verdict(changed(drift))
+    assert not judged.converged and "rival modes" not in judged.message and "Try" in judged.message
+
+
+def test_slow_chains_are_seldom_taken_for_rival_modes():
+    """Each of 60 entries has its own slow part, and R-hat is often just above its limit."""
+    rng = np.random.default_rng(0)
+    failed = named = 0
+    for _ in range(40):
+        slow = lfilter([np.sqrt(1 - 0.99**2)], [1, -0.99], rng.normal(size=(2, 1500, 60)), axis=1)[:, 1000:]
+        draws = rng.uniform(0.3, 0.8) * slow + rng.normal(size=slow.shape)
+        together = float(np.quantile(r_hats(draws), 0.95))
+        failed += together > 1.05
+        named += find_rival_modes({"total": draws}, {"total": together}) is not None
+    assert failed > 15 and named <= 2
 
 
 def test_the_same_totals_divided_otherwise():
