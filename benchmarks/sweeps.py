@@ -1,4 +1,4 @@
-"""What a sweep would ask of a GPU: the loops at which it must wait, and its operations. Writes a table of docs/speed.md."""
+"""The loops at which a sweep would make a GPU wait, and its operations. Writes a table of docs/speed.md."""
 
 import re
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ def waiting_loops(model: bifax.Model, data: bifax.Studies, accelerated: bool) ->
 
 
 def operations(model: bifax.Model, data: bifax.Studies) -> int:
-    """The fused operations, products and factorisations of the accelerator's sweep, as the CPU's compiler makes them."""
+    """The fused operations and the factorisations of an accelerator's sweep, as the CPU's compiler makes them."""
     with use_device():
         text = traced_sweep(model, data, True).lower().compile().as_text()
     return len(re.findall(r" (?:fusion|custom-call)\(", text))

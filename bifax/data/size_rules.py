@@ -15,6 +15,9 @@ Value = TypeVar("Value", bound=float | str)
 #: With this many variables the published scales of the priors outweigh the data, a prior's peaks are too narrow for
 #: random angles to find, and a product with each study's covariance costs more than a sweep.
 MANY_VARIABLES = 200
+#: Up to this many variables there are seldom more than a dozen factors. It is a `standard_size`, so that tables which
+#: are padded to one shape get one sweep.
+FEW_VARIABLES = 48
 #: No rough count of factors looks further than this, since its cost grows with the cube.
 MOST_FACTORS = 100
 #: With fewer rows per variable in the average study, a ridge is too short to repay compiling a trajectory.
@@ -32,7 +35,7 @@ MOST_PADDED_NUMBERS = 100_000
 #: The cap on a chain's sweeps times the numbers that one sweep works on. It is a few minutes of one core.
 MOST_WORK = 4e10
 #: The cap on those sweeps times the variables. The more variables, the higher the walls between rival sets of factors,
-#: so on wide data further sweeps only cost time.
+#: so on wide data further sweeps only cost time. It still lets the chains go on once.
 MOST_VARIABLE_SWEEPS = 4e6
 
 
@@ -95,8 +98,13 @@ def subspace_scale(variables: int, columns: int) -> float:
 
 
 def chains_rotate(variables: int) -> bool:
-    """Whether chains can turn to sparse factors by themselves. Otherwise the start must do it for them."""
+    """Whether chains can jump to sparse factors by themselves. Otherwise the start must do it for them."""
     return not _record_rule("no_rotation_move", variables > MANY_VARIABLES, False)
+
+
+def rotates_by_hmc(variables: int) -> bool:
+    """Whether a sweep turns all pairs of factors at once. Random angles reach too few pairs of a large block."""
+    return _record_rule("rotation_by_hmc", variables > FEW_VARIABLES, False)
 
 
 def makes_trajectories(variables: int, mean_rows: float) -> bool:
@@ -139,7 +147,7 @@ def pfa_sweeps(studies: int, variables: int) -> int:
 
 def most_sweeps(usual: int, variables: int, work: int) -> int:
     """How far chains go on while they disagree. `usual` is the method's cap, and `work` the numbers in one sweep."""
-    most = int(min(usual, MOST_WORK / work, MOST_VARIABLE_SWEEPS / variables))
+    most = int(min(usual, MOST_WORK / work, max(MOST_VARIABLE_SWEEPS / variables, 3 * USUAL_SWEEPS)))
     return _record_rule("most_sweeps", most, usual)
 
 

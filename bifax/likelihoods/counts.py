@@ -205,7 +205,7 @@ def draw_counts(
 
 
 def _log_proposal(stretch: Array, information: Array) -> Array:
-    """The log density of the logarithm of a stretch. Its deviation is twice that of a posterior with this information."""
+    """The log density of a log stretch. Its deviation is twice that of a posterior with this information."""
     return (jnp.log(information) - information * stretch**2 / 4) / 2
 
 

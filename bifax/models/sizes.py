@@ -17,6 +17,8 @@ from bifax.programs.description import Hashed
 Sizes: TypeAlias = int | Sequence[int] | Mapping[Any, int] | None
 #: What a size argument bounds: the factors of all studies, each study's own, or the factors of any kind.
 Bounded: TypeAlias = Literal["shared", "own", "any"]
+#: The columns that a default bound has beyond a count of the factors.
+SPARE = 2
 
 
 class Kept(NamedTuple):
@@ -53,7 +55,7 @@ def capacity(data: Prepared) -> int:
     return int(min(len(data.variables), (data.sizes - 1).sum()))
 
 
-def with_room(count: Any, data: Prepared, spare: int = 2) -> Any:
+def with_room(count: Any, data: Prepared, spare: int = SPARE) -> Any:
     """A default bound: a rough count, and room to find that it was too low."""
     return np.minimum(count + spare, max(1, capacity(data) - 1)).tolist()
 

@@ -10,12 +10,14 @@ from bifax.data.size_rules import is_worth_padding, standard_size
 from bifax.errors import plural
 from bifax.inference.runtime.settings import Room
 from bifax.models.base import Model
-from bifax.models.sizes import Bounded, capacity, with_room
+from bifax.models.sizes import SPARE, Bounded, capacity, with_room
 from bifax.postprocess.evidence.significance import DifferenceTest
 from bifax.postprocess.fit.view import Fit
 
-#: A bound that is reached grows by this share, and by two factors at least. Each try costs a whole fit.
+#: A bound that is reached grows by this share, and by two factors at least. Each try costs a run.
 GROWTH = 0.5
+#: In a full run of a large problem, idle columns beyond this share cost more time than compiling again does.
+MOST_IDLE = 1 / 3
 
 Reached = dict[str, Bool[np.ndarray, "*study"]]
 
@@ -65,20 +67,24 @@ def _larger(size: Int[np.ndarray, "*study"]) -> Int[np.ndarray, "*study"]:
     return size + np.maximum(2 if size.all() else 1, np.ceil(GROWTH * size).astype(int))
 
 
-def room_for(given: Model, model: Model, data: Prepared, earlier: Room | None) -> Room:
-    """What to compile for. The room of the round before serves if it is large enough.
+def room_for(given: Model, model: Model, data: Prepared, earlier: Room | None, is_pilot: bool) -> Room:
+    """What to compile for. The room of the round before serves if it is large enough, and not wasteful.
 
-    Otherwise a small problem gets standard sizes, with enough for an open shared bound to grow once.
+    A small problem gets standard sizes, at first with enough for an open shared bound to grow once.
     """
     shared = model.shared_size
     own = max(model.own_sizes, default=0)
     if earlier is not None and shared <= earlier.shared and own <= earlier.own:
-        return earlier
-    if not is_worth_padding(len(data.variables), sum(map(np.size, jax.tree.leaves(data.stats)))):
-        return Room(shared, own, is_standard=False)
+        is_snug = earlier.shared + earlier.own <= (1 + MOST_IDLE) * (shared + own)
+        if earlier.is_standard or is_pilot or is_snug:
+            return earlier
+
     is_open = {kind: getattr(given, name) is None for kind, name in given.size_arguments.items()}
+    if not is_worth_padding(len(data.variables), sum(map(np.size, jax.tree.leaves(data.stats)))):
+        may_be_trimmed = is_pilot and own > 0 and is_open.get("shared", False)
+        return Room(shared + SPARE * may_be_trimmed, own, is_standard=False)
     if is_open.get("shared"):
-        shared = standard_size(int(_larger(np.array(shared))))
+        shared = standard_size(shared + SPARE if earlier else int(_larger(np.array(shared))))
     if is_open.get("own"):
         own = standard_size(own)
     return Room(shared, own, is_standard=True)

@@ -81,9 +81,7 @@ def _settings(job: Job, model: Model, given: Model, label: str, earlier: Room | 
     """Those of a run from fresh starts. `earlier` is the room of the round before."""
     settings = replace(job.first, label=label)
     if job.policy.pads:
-        room = bounds.room_for(given, model, job.data, earlier)
-        if not room.is_standard and not is_pilot:  # over a long run, large idle columns cost more than compiling
-            room = bounds.room_for(given, model, job.data, None)
+        room = bounds.room_for(given, model, job.data, earlier, is_pilot)
         if room.is_standard or job.has_pilots:
             settings = replace(settings, room=room)
     if not is_pilot:

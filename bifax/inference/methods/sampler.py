@@ -53,7 +53,7 @@ class Sampler(Kernel[State, Arrays], Parameterisation[State, Arrays], Protocol[S
         return self
 
     def for_open_bounds(self) -> Self:
-        """The sampler for bounds that will grow if they are too small, so that its start need not search within them."""
+        """The sampler for bounds that grow if they are too small, so that its start need not search within them."""
         return self
 
     def padded(self, data: Prepared, room: Room) -> "Sampler":

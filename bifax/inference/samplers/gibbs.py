@@ -112,11 +112,13 @@ class Gibbs(Sampler[GibbsState, Problem], ReleasedSamplerNames):
 
     def for_size(self, data: Prepared) -> Self:
         sampler = self
-        if rotate in self.steps and not size_rules.chains_rotate(len(data.variables)):
-            if self.blocks.shared and not self.blocks.shared.peaks_at_zero:
-                steps = tuple(rotate_by_hmc if step is rotate else step for step in self.steps)
-                sampler = replace(sampler, steps=steps)
-            else:  # a trajectory cannot follow a prior with a cusp
+        if rotate in self.steps:
+            prior = self.blocks.shared
+            is_smooth = prior is not None and not prior.peaks_at_zero  # a trajectory cannot follow a cusp
+            if is_smooth and rotate_by_hmc not in self.steps and size_rules.rotates_by_hmc(len(data.variables)):
+                at = self.steps.index(rotate)
+                sampler = replace(sampler, steps=(*self.steps[:at], rotate_by_hmc, *self.steps[at:]))
+            if not size_rules.chains_rotate(len(data.variables)):
                 sampler = sampler.without(rotate)
         if draw_trajectory in self.steps:
             # A trajectory needs double precision to resolve its energy, and a noise prior with no sites of its own.

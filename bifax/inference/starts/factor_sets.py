@@ -17,7 +17,7 @@ from bifax.numerics.principal_axes import principal_axes
 #: At its mode, the default noise prior InverseGamma(1, 0.3) acts as so many more values with this sum of squares.
 PRIOR_COUNT = 4
 PRIOR_SQUARES = 0.6
-#: With more numbers than this in the rows, the two products with them are most of a step, and single precision halves it.
+#: With more numbers than this in the rows, two products are most of a step, and single precision halves their time.
 LARGE_ROWS = 100_000
 
 

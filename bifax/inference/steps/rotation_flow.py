@@ -1,8 +1,8 @@
 """Rotate all shared factors at once, by HMC on the orthogonal matrices, with the prior's local scales integrated out.
 
-With many variables a random angle is always refused, and the local scales let Gibbs steps turn the factors only by a
-slow random walk. A trajectory keeps its direction. It feels only the prior's marginal, which is nearly flat in the
-rotation of weak factors, since the likelihood does not change.
+The local scales let Gibbs steps turn the factors only by a slow random walk. Random angles reach few of the pairs of
+a large block, and with many variables they are always refused. A trajectory turns all pairs. The likelihood does not
+change along it, so it feels only the prior's marginal, which is nearly flat in the rotation of weak factors.
 """
 
 from collections.abc import Callable

@@ -121,7 +121,7 @@ class Notes(NotesByName):
     Attributes:
         priors, mixtures: From `draw_priors`: the prior of each block, and the options of any switches in it.
         moments, shown: From `draw_scores`: the scores' cross-products, and the state that the draw will show.
-        turn: From `rotate`: the rotation that it made.
+        turn: From `rotate` and `rotate_by_hmc`: the rotation that they made.
         trajectory: From `draw_trajectory`.
         subspaces: The matrices that turn the shared loadings into each study's own, in a model that has such.
         specific: Each study's own loadings, in a model that derives them in another way.

@@ -4,7 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Key
+from jaxtyping import Array, Bool, Float, Key
 
 from bifax.inference.steps import missing, perturbations, ridges, rotation, rotation_flow
 from bifax.inference.steps import trajectory as trajectories
@@ -30,26 +30,29 @@ def _rotation_target(sweep: Sweep) -> tuple[rotation_flow.LogPrior, Bool[Array, 
     return lambda loadings: marginal(loadings / sweep.notes.units), alike
 
 
+def _turn(sweep: Sweep, turn: Float[Array, "factor factor"]) -> Sweep:
+    """Rotate the shared factors, and note all that they have turned in this sweep."""
+    so_far = turn if sweep.notes.turn is None else turn @ sweep.notes.turn
+    return sweep.with_factors(shared=turn @ sweep.factors.shared).noting(turn=so_far)
+
+
 def rotate(key: Key[Array, ""], sweep: Sweep) -> Sweep:
     """Turn shared factors that the same studies have. It leaves out the local scales, so `draw_priors` comes next."""
     target = _rotation_target(sweep)
     if target is None:
         return sweep
-    shared = sweep.factors.shared
-    turn = rotation.draw_rotation(key, shared, *target)
-    return sweep.with_factors(shared=turn @ shared).noting(turn=turn)
+    return _turn(sweep, rotation.draw_rotation(key, sweep.factors.shared, *target))
 
 
 def rotate_by_hmc(key: Key[Array, ""], sweep: Sweep) -> Sweep:
-    """The same along a trajectory, which takes the place of `rotate` where there are many variables."""
+    """The same for all pairs at once, by a short trajectory where `rotate` makes jumps."""
     target = _rotation_target(sweep)
     if target is None:
         return sweep
-    shared = sweep.factors.shared
     tuning = sweep.state.rotation
     assert tuning is not None
-    turn, tuning = rotation_flow.draw_flow(key, shared, *target, tuning, sweep.adapting)
-    return sweep.with_factors(shared=turn @ shared).with_state(rotation=tuning).noting(turn=turn)
+    turn, tuning = rotation_flow.draw_flow(key, sweep.factors.shared, *target, tuning, sweep.adapting)
+    return _turn(sweep, turn).with_state(rotation=tuning)
 
 
 def draw_priors(key: Key[Array, ""], sweep: Sweep) -> Sweep:

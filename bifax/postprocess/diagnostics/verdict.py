@@ -132,9 +132,9 @@ def _next_step(fit: Fit) -> str:
 
 def _modes_in_words(gap: Gap) -> str:
     return (
-        f"The chains have settled in rival modes, which are different solutions that the data allow: each chain agrees "
-        f"with itself (R-hat {gap.alone:.3f}), but not with the others ({gap.together:.3f}). Longer chains are unlikely "
-        "to help. Report only the stable factors, which are those that all these modes share."
+        "The chains have settled in rival modes, which are different solutions that the data allow: each chain agrees "
+        f"with itself (R-hat {gap.alone:.3f}), but not with the others ({gap.together:.3f}). Longer chains are "
+        "unlikely to help. Report only the stable factors, which are those that all these modes share."
     )
 
 

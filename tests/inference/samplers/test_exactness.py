@@ -46,6 +46,7 @@ PARTS = {
     "rotation": {"only": ("rotate",)},
     "flow": {"only": ("rotate_by_hmc",)},
     "subspace trajectory": {"only": ("rotate", "turn_subspaces", "draw_priors", "draw_subspaces", "draw_trajectory")},
+    "subspace flow": {"only": ("rotate_by_hmc", "rotate", "turn_subspaces")},
     "subspace rotation": {"only": ("rotate", "turn_subspaces")},
     "trajectory": {"only": ("draw_priors", "draw_trajectory")},
     "stretches": {"without": ("draw_noise",)},
@@ -101,7 +102,7 @@ def wide(sampler):
 
 
 def with_flow(sampler):
-    """Both ways to rotate. A default fit has only one of them."""
+    """Both ways to rotate."""
     at = sampler.steps.index(rotate)
     return replace(sampler, steps=(*sampler.steps[:at], rotate_by_hmc, *sampler.steps[at:]))
 
@@ -220,6 +221,9 @@ CASES = {
         },
     ),
     "sufa, wide": Case(bifax.SUFA(3, [2, 1], priors.DirichletLaplace(rate="learned"), 2**-0.5), WIDE, wide),
+    "sufa, both rotations": Case(
+        bifax.SUFA(3, [2, 1], priors.MGPS()), ((12, 9), 6), short_with_flow, parts=("subspace flow",)
+    ),
     "sufa, gaps": Case(bifax.SUFA(2, 1), GAPPY),
     "pfa": Case(
         bifax.PFA(2, "study2", noise_prior=MILD_NOISE),
@@ -314,7 +318,14 @@ CASES = {
 }
 #: The other cases test every step once. These add further combinations of steps, priors and shapes of data.
 LONG = {"bmsfa, wide", "sufa, wide", "sufa, gaps", "sufa, pattern", "pfa, centre", "tetris, spike and slab"}
-LONG |= {"ind", "learned rate", "student's t, tetris", "tetris, known sharing", "bmsfa, unmeasured"}
+LONG |= {
+    "sufa, both rotations",
+    "ind",
+    "learned rate",
+    "student's t, tetris",
+    "tetris, known sharing",
+    "bmsfa, unmeasured",
+}
 LONG |= {"bmsfa, batched with partial shears", "pfa, wide in blocks", "horseshoe and normal", "mixed records, pfa"}
 LONG |= {"user's prior", "user's mean and variances", "graded, gaps and a pattern", "graded, student's t"}
 
@@ -351,7 +362,7 @@ def test_a_broken_step_fails(label, fault):
     assert outcome.worst > 1.5 * LIMIT or ("only" not in part and outcome.stuck)
 
 
-@pytest.mark.parametrize("rows, variables", [(20, 12), (200, 12), (20, 250)], ids=["small", "tall", "wide"])
+@pytest.mark.parametrize("rows, variables", [(20, 12), (200, 12), (20, 60), (20, 250)])
 def test_every_step_of_a_default_fit_is_tested_and_has_been_broken(rows, variables):
     """`tune_trajectory` acts only in the warm-up, which `check` confirms."""
     broken = {FAULTS[fault][0] for case in CASES.values() for fault in case.faults} | {"tune_trajectory"}
