@@ -27,12 +27,12 @@ def default(name: str) -> dict:
         idata = bifax.fit(bifax.BMSFA(), data, progress=False)
         seconds = time.perf_counter() - began
     (shared, own), facts, kept = common.counts(idata), common.settings(idata), bifax.evidence(idata).query("kept")
-    judged, r_hat, *_ = judge(idata)
+    judged, r_hat, *_, has_rival_modes = judge(idata)
     return {
         "Shared": shared,
         "Own, in all": sum(own),
         "Stable": f"{kept['stable'].sum()} of {len(kept)}",
-        "Chains agree": "yes" if judged.converged else "no",
+        "Chains agree": "yes" if judged.converged else "rival modes" if has_rival_modes else "no",
         "Worst R-hat": r_hat,
         "Sweeps": f"{facts['warmup'] + facts['draws']:,}",
         "Bound reached": "yes" if any(one.category is bifax.BoundWarning for one in caught) else "no",

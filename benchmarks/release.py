@@ -1,83 +1,141 @@
-"""The time of whole fits beside an earlier commit's, in alternating turns. Writes a table of docs/speed.md."""
+"""The wait for an answer beside an earlier commit's, in alternating new processes. Writes tables of docs/speed.md."""
 
 import argparse
+import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
+from pathlib import Path
 
 import numpy as np
 
+from benchmarks import common, tables
+
+#: Each script runs under either commit, and leaves its figures in `found`.
+OPENING = """
+import json, resource, sys, time, warnings
+import bifax, arviz
 from benchmarks import common
+warnings.simplefilter("ignore")
+found = {}
 
-#: Each case's code, and whether it is timed in a new process, with its imports and compilation.
-SMALL = "bifax.fit(bifax.BMSFA(), common.workload('small')[0], progress=False)"
-CHAIN = "bifax.fit({}, {}, chains=1, warmup={}, draws={}, progress=False)"
-#: Reading the file is no part of a fit, so each process keeps the data.
-KEPT = "globals().setdefault({0!r}, globals().get({0!r}) or common.workload({0!r})[0])"
-CASES = {
-    "Default fit of small, already compiled": (SMALL, False),
-    "Default fit of small, in a new process": (SMALL, True),
-    "One chain of small": (CHAIN.format("bifax.BMSFA(6, 2)", KEPT.format("small"), 1000, 4000), False),
-    "The same with a user's prior": (
-        CHAIN.format("bifax.BMSFA(6, 2, common.ard, common.ard)", KEPT.format("small"), 1000, 4000),
-        False,
-    ),
-    "One chain of wide": (CHAIN.format("bifax.BMSFA(20, 4)", KEPT.format("wide"), 50, 250), False),
-    'method="map" on wide, in a new process': (
-        "bifax.fit(bifax.BMSFA(20, 4), common.ovarian_split()[0], method='map')",
-        True,
-    ),
-}
-SERVER = """
-import sys, time
-for code in sys.stdin:
+def timed(name, function, *arguments, **options):
     began = time.perf_counter()
-    import bifax
-    from benchmarks import common
-    exec(code)
-    print(time.perf_counter() - began, flush=True)
+    result = function(*arguments, **options)
+    found[name] = time.perf_counter() - began
+    return result
+
+def judge(idata):
+    kept = bifax.evidence(idata).query("kept")
+    verdict = bifax.verdict(idata)
+    agreement = "yes" if verdict.converged else "rival modes" if "rival modes" in verdict.message else "no"
+    found.update(agreement=agreement, stable=f"{kept['stable'].sum()} of {len(kept)}")
 """
+CLOSING = "\nprint(json.dumps(found))"
+COMMAND = """
+from bifax.cli import main
+write_report = bifax.write_report
+bifax.write_report = lambda *given, **options: timed("report", write_report, *given, **options)
+main(["fit", sys.argv[1], "--study", "study", "--join", "outer", "--out", sys.argv[2]])
+found["ended"] = time.time()
+judge(bifax.load(sys.argv[2] + "/fit.nc"))
+"""
+FIRST_FIT = """
+data = bifax.read(sys.argv[1], "study", join="outer")
+timed("first", bifax.fit, bifax.BMSFA(), data, progress=False)
+"""
+LIKE_SIZE = """
+for name, rows, variables in (("first", 100, 40), ("second", 110, 44)):
+    data = common.synthetic((rows,) * 4, variables)[0]
+    timed(name, bifax.fit, bifax.BMSFA(), data, progress=False)
+"""
+OVARIAN = """
+train, test = common.ovarian_split()
+idata = timed("seconds", bifax.fit, bifax.BMSFA(), train, progress=False)
+found.update(gigabytes=common.peak_gigabytes(), score=bifax.log_density(idata, test).mean())
+judge(idata)
+"""
+TURNS = 3
 
 
-def start(folder: object) -> subprocess.Popen:
-    """A process that imports the bifax in this folder."""
-    environment = os.environ | {"BIFAX_DATA": str(common.DATA), "PYTHONPATH": str(folder)}
-    for unusual in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
-        environment.pop(unusual, None)
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    return subprocess.Popen([sys.executable, "-c", SERVER], cwd=folder, env=environment, text=True, **pipes)
+def run(folder: Path, script: str, *arguments: object) -> dict:
+    """The figures of a script in a new process, with an empty cache and the bifax of this folder."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"BIFAX_DATA": str(common.DATA), "PYTHONPATH": str(folder), "XDG_CACHE_HOME": cache}
+        for unusual in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+            environment.pop(unusual, None)
+        command = [sys.executable, "-c", OPENING + script + CLOSING, *map(str, arguments)]
+        began = time.time()
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=True)
+    found = json.loads(done.stdout.splitlines()[-1])
+    return found | {"whole": found.pop("ended", began) - began}
 
 
-def seconds(process: subprocess.Popen, code: str) -> float:
-    print(code, file=process.stdin, flush=True)
-    return float(process.stdout.readline())
+def in_turns(folders: list[Path], label: str, script: str, *arguments: object) -> list[dict]:
+    """The figures under the earlier commit and under this one. A stored pair is not measured again."""
+
+    def pair(_: str) -> dict:
+        return {"pair": [run(folder, script, *arguments) for folder in folders]}
+
+    found = common.stored("release", pair, label)["pair"]
+    print(label, found, flush=True)
+    return found
 
 
-def in_turns(folders: list, code: str, cold: bool, turns: int) -> np.ndarray:
-    if cold:
-        times = []
-        for folder in folders * turns:
-            with start(folder) as process:
-                times.append(seconds(process, code))
-        return np.reshape(times, (turns, 2))
-    with start(folders[0]) as earlier, start(folders[1]) as now:
-        return np.array([[seconds(process, code) for process in (earlier, now)] for _ in range(2 * turns + 1)])[1:]
+def measure(folders: list[Path], scratch: Path, commit: str) -> None:
+    commands = {}
+    for name in tables.FIRST_ELEVEN:
+        tables.frame(name).to_csv(scratch / f"{name}.csv", index=False)
+        commands[name] = in_turns(folders, f"{commit}-{name}", COMMAND, scratch / f"{name}.csv", scratch / "out")
+    rows = []
+    for name, (then, now) in commands.items():
+        both = [f"{then[key]}; {now[key]}" for key in ("agreement", "stable")]
+        rows.append([name, then["whole"], now["whole"], now["whole"] / then["whole"], *both])
+    header = ["Table", f"Seconds at {commit}", "Seconds now", "Ratio", "Chains agree, then and now", "Stable factors"]
+    common.publish("speed.md", "commands", header, rows)
+
+    def total(key: str) -> list[float]:
+        return [sum(pair[side][key] for pair in commands.values()) for side in (0, 1)]
+
+    def medians(label: str, script: str, figure: object, *arguments: object) -> list[float]:
+        pairs = [in_turns(folders, f"{commit}-{label}-{turn}", script, *arguments) for turn in range(TURNS)]
+        return np.median([list(map(figure, pair)) for pair in pairs], 0).tolist()
+
+    figures = {
+        "The eleven commands, s": total("whole"),
+        "Their reports, s": total("report"),
+        "The first fit of holzinger, less the imports, s": medians(
+            "first", FIRST_FIT, lambda one: one["first"], scratch / "holzinger.csv"
+        ),
+        "A table with a tenth more rows and variables, over the first": medians(
+            "like", LIKE_SIZE, lambda one: one["second"] / one["first"]
+        ),
+    }
+    ovarian = in_turns(folders, f"{commit}-ovarian", OVARIAN)
+    figures["BMSFA on the ovarian split, s"] = [one["seconds"] for one in ovarian]
+    figures["Its peak memory, GB"] = [one["gigabytes"] for one in ovarian]
+    rows = [[name, then, now, now / then] for name, (then, now) in figures.items()]
+    rows += [
+        [f"Its {name}", *(one[key] for one in ovarian), None]
+        for name, key in (("held-out score", "score"), ("stable factors", "stable"))
+    ]
+    common.publish("speed.md", "release", ["Measure", f"At {commit}", "Now", "Ratio"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", help="the commit to compare with")
-    parser.add_argument("--turns", type=int, default=5)
-    options, rows = parser.parse_args(), []
+    commit = parser.parse_args().commit
     common.require_data()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", options.commit], cwd=common.ROOT, capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        for name, case in CASES.items():
-            times = in_turns([folder, common.ROOT], *case, options.turns)
-            rows.append([name, *map(float, np.median(times, 0)), float(np.median(times[:, 1] / times[:, 0]))])
-    common.publish("speed.md", "release", ["Fit", f"Seconds at {options.commit}", "Seconds now", "Ratio"], rows)
+    with tempfile.TemporaryDirectory() as earlier, tempfile.TemporaryDirectory() as scratch:
+        archive = subprocess.run(["git", "archive", commit], cwd=common.ROOT, capture_output=True, check=True)
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
+        folders = [Path(earlier), common.ROOT]
+        for folder in folders:  # so that neither pays for Python's bytecode
+            subprocess.run([sys.executable, "-m", "compileall", "-q", "bifax", "benchmarks"], cwd=folder, check=True)
+        measure(folders, Path(scratch), commit)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,8 @@ TABLES = {
 }
 #: Six of the tables with at most 100 variables.
 NARROW = list(TABLES)[:6]
+#: The tables on which the wait for the command is measured.
+FIRST_ELEVEN = list(TABLES)[:11]
 
 
 def frame(name: str) -> pd.DataFrame:

@@ -11,13 +11,14 @@ from bifax.errors import plural
 from bifax.inference.runtime.settings import Room
 from bifax.models.base import Model
 from bifax.models.sizes import SPARE, Bounded, capacity, with_room
+from bifax.postprocess.alignment.blocks import count_block
 from bifax.postprocess.evidence.significance import DifferenceTest
 from bifax.postprocess.fit.view import Fit
 
 #: A bound that is reached grows by this share, and by two factors at least. Each try costs a run.
 GROWTH = 0.5
 #: In a full run of a large problem, idle columns beyond this share cost more time than compiling again does.
-MOST_IDLE = 1 / 3
+MOST_IDLE = 1 / 6
 
 Reached = dict[str, Bool[np.ndarray, "*study"]]
 
@@ -39,9 +40,26 @@ def open_bounds(given: Model, model: Model, data: Prepared, differences: xr.Data
     return model.fitted_to_evidence(given, data, ceilings(differences, noise, level))
 
 
-def find_reached(fit: Fit, given: Model, model: Model, data: Prepared) -> Reached:
-    """The size arguments for which every column was kept, and a larger value could keep more."""
-    kept = fit.kept() | fit.partial
+def _some_chain_keeps_all(fit: Fit) -> bool:
+    """Whether a chain by itself would keep every shared column.
+
+    Chains that have too few columns fill the last with different factors, which then cancel in their common mean.
+    """
+    block = next(iter(fit.blocks()), None)
+    if block is None or block.study is not None or len(block.columns) < fit.shared.shape[2]:
+        return False
+    if block.floor.cut is None or block.moves != "rotation" or block.own_rotation or not block.recounted:
+        return False
+    means = [chain.mean(0, dtype=float) for chain in np.array_split(fit.shared, fit.settings.chains)]
+    return any(count_block(mean[None], fit, block).supported == len(block.columns) for mean in means)
+
+
+def find_reached(fit: Fit, given: Model, model: Model, data: Prepared, by_chain: bool = False) -> Reached:
+    """The size arguments for which every column was kept, and a larger value could keep more.
+
+    `by_chain` also counts the shared bound as reached if one chain has reached it.
+    """
+    kept = fit.kept() | fit.partial | (by_chain and _some_chain_keeps_all(fit))
     own = fit.supported.sum(1)
     most = capacity(data)
     names = model.size_arguments  # a function has none, since its sizes are in its code

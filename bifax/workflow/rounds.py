@@ -145,7 +145,7 @@ def _run(job: Job, now: Round, earlier: RunFacts) -> Result:
 
 def _find_reached(job: Job, now: Round, fit: Fit) -> bounds.Reached:
     """The bounds that were reached. Own blocks that were cut to their supported factors are full by design."""
-    reached = bounds.find_reached(fit, now.given, now.model, job.data)
+    reached = bounds.find_reached(fit, now.given, now.model, job.data, by_chain=now.settings.is_pilot)
     if now.dropped:
         reached.pop(now.model.size_arguments["own"], None)
     return reached

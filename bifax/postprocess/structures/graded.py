@@ -102,7 +102,8 @@ class GradedFit(GradedAlignment):
         draws = self.spaced(SUMMARY_DRAWS)
         pattern = self.pattern[draws]
         roots = self._score_roots(s, draws)
-        squares = np.einsum("dpk,dpk->pk", pattern, pattern @ (roots @ roots.mT), dtype=float) / len(draws)
+        covariances = (roots @ roots.mT).astype(pattern.dtype)
+        squares = np.einsum("dpk,dpk->pk", pattern, pattern @ covariances, dtype=float) / len(draws)
         return squares * ~self.partial, squares * self.partial
 
     @property
