@@ -99,9 +99,10 @@ def fit(
         data: The studies.
         chains: The number of chains. By default 2.
         warmup: The sweeps that each chain discards. At first 1,000, but 2,500 for a small SUFA and fewer
-            for a large PFA or Tetris.
-        draws: The sweeps that each chain makes after that, with the same default.
-        thin: Keep one in this many of those. By default, the least that meets `memory_budget`.
+            for a large PFA or Tetris. Gibbs chains that may go on discard 500 in place of 1,000.
+        draws: The sweeps that each chain makes after that. By default 1,000, with the same exceptions.
+        thin: Keep one in this many of those. By default, the least that meets `memory_budget`. If that is open too,
+            chains that may go on keep as few as 250 large draws each.
         seed: The same seed gives the same draws.
         progress: Show a progress bar while sampling.
         method: "gibbs" is the model's own sampler, "nuts" is NUTS on its program, and "map" is a posterior mode

@@ -62,6 +62,7 @@ class Sampler(Kernel[State, Arrays], Parameterisation[State, Arrays], Protocol[S
 
     def crop(self, result: Result, data: Prepared) -> None:
         """Remove any padding from the draws of a finished run."""
+        return
 
 
 @runtime_checkable

@@ -123,7 +123,8 @@ class PaddedGibbs(Gibbs):
             "study_mean": (variables,),
         }
         for name in list(result.draws):
-            cropped = result.draws.pop(name)[..., *map(slice, last_axes[name])]
+            real_part = (..., *(slice(length) for length in last_axes[name]))
+            cropped = result.draws.pop(name)[real_part]
             if cropped.size:
                 result.draws[name] = np.ascontiguousarray(cropped)
 

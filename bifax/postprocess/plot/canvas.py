@@ -55,7 +55,9 @@ def canvas(ax: Axes | None, width: float, height: float) -> Axes:
     if ax is not None:
         return ax
     if _detached.get():
-        return Figure((width, height), layout="none").add_subplot()
+        figure = Figure((width, height))
+        figure.set_layout_engine("none")
+        return figure.add_subplot()
     from matplotlib import pyplot
 
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
