@@ -30,6 +30,8 @@ from .models.tetris import Tetris as Tetris
 from .postprocess.alignment.align import align as align
 from .postprocess.alignment.oblique import factor_correlations as factor_correlations
 from .postprocess.alignment.target import congruence as congruence
+from .postprocess.diagnostics.fit_indices import fit_indices as fit_indices
+from .postprocess.diagnostics.fit_indices import residual_correlations as residual_correlations
 from .postprocess.diagnostics.r_hat import covariance_draws as covariance_draws
 from .postprocess.diagnostics.r_hat import diagnose as diagnose
 from .postprocess.diagnostics.verdict import verdict as verdict
@@ -38,6 +40,8 @@ from .postprocess.evidence.table import evidence as evidence
 from .postprocess.fit.files import load as load
 from .postprocess.fit.files import save as save
 from .postprocess.fit.files import write_csv as write_csv
+from .postprocess.groups.comparison import factor_means as factor_means
+from .postprocess.groups.comparison import invariance as invariance
 from .postprocess.prediction.imputation import impute as impute
 from .postprocess.prediction.regression import regress as regress
 from .postprocess.prediction.score_draws import scores_interval as scores_interval
@@ -62,6 +66,7 @@ from .postprocess.tables.measures import frobenius_distance as frobenius_distanc
 from .postprocess.tables.measures import rv_coefficient as rv_coefficient
 from .postprocess.tables.perturbations import perturbation_size as perturbation_size
 from .postprocess.tables.perturbations import study_distances as study_distances
+from .postprocess.tables.reliability import reliability as reliability
 from .postprocess.tables.sharing import sharing as sharing
 from .postprocess.tables.sharing import sharing_probability as sharing_probability
 from .postprocess.tables.strengths import strengths as strengths

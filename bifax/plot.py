@@ -9,6 +9,7 @@ from bifax.postprocess.plot.charts import (
     trace,
     variance_explained,
 )
+from bifax.postprocess.plot.groups import factor_means, fit_indices, invariance, reliability, residual_correlations
 from bifax.postprocess.plot.heatmaps import all_loadings, covariance, loadings, replication, sharing
 from bifax.postprocess.plot.networks import network
 from bifax.postprocess.plot.side_by_side import matched
@@ -22,6 +23,11 @@ __all__ = [
     "sharing",
     "strengths",
     "variance_explained",
+    "factor_means",
+    "invariance",
+    "reliability",
+    "fit_indices",
+    "residual_correlations",
     "scores",
     "covariance",
     "network",

@@ -29,7 +29,7 @@ def public_names() -> dict[str, dict[str, object]]:
     methods = [
         name
         for name in vars(bifax.Studies)
-        if name.startswith("from_") or name in ("take", "select", "within", "between", "to_frame")
+        if name.startswith("from_") or name in ("take", "select", "within", "between", "with_limits", "to_frame")
     ]
     names = set(bifax.__all__) - {"priors", "likelihoods", "plot"}
     sections = {

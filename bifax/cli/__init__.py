@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import bifax
-from bifax.cli import check, compare, fit
+from bifax.cli import check, compare, fit, regress, score
 from bifax.errors import BifaxWarning, InputError, SamplingError
 
-COMMANDS = {"check": check, "fit": fit, "compare": compare}
+COMMANDS = {"check": check, "fit": fit, "compare": compare, "score": score, "regress": regress}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -4,11 +4,15 @@ import argparse
 import os
 from dataclasses import fields
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import bifax
 from bifax.cli import flags
 from bifax.data.storage import writable_folder
 from bifax.errors import ConvergenceWarning, InputError, mute_warnings
+
+if TYPE_CHECKING:
+    from bifax.postprocess.fit.container import InferenceData
 
 HELP = "fit one model; write the fit, its tables and a report"
 
@@ -29,6 +33,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--shared", type=int, metavar="N", help="the most shared factors (bmsfa, sufa)")
     parser.add_argument("--specific", type=int, metavar="N", help="the most factors of one study (bmsfa, sufa)")
     parser.add_argument("--reference", metavar="STUDY", help="the unperturbed study (pfa)")
+    parser.add_argument(
+        "--factor",
+        nargs="+",
+        action="append",
+        metavar=("NAME", "COLUMN"),
+        help="a factor of a confirmatory model, and then its variables; repeat it for the others",
+    )
+    parser.add_argument("--correlated", action="store_true", help="let those factors be correlated (stack)")
     parser.add_argument("--checkpoint", metavar="DIR", help="a folder from which an interrupted run resumes")
 
 
@@ -39,6 +51,30 @@ def _check_outputs(outputs: list[Path], arguments: argparse.Namespace) -> None:
             raise InputError(f"Cannot write {str(output)!r}: it is a folder, or the input itself.")
 
 
+def _with_transforms(idata: "InferenceData", arguments: argparse.Namespace, data: "bifax.Studies") -> "InferenceData":
+    """The fit with a note of what was done to its rows, so that new rows get the same."""
+    from bifax.cli import transforms
+    from bifax.postprocess.fit.container import pack
+    from bifax.postprocess.structures.views import view_of
+
+    logarithms = transforms.logarithms(arguments, data) or None
+    limit_columns = transforms.limit_columns(arguments) or None
+    return pack(view_of(idata, needs="draws").with_settings(logarithms=logarithms, limit_columns=limit_columns).groups)
+
+
+def _confirmatory(arguments: argparse.Namespace) -> dict[str, object]:
+    """The arguments of the model that --factor and --correlated stand for."""
+    chosen: dict[str, object] = {"correlated": True} if arguments.correlated else {}
+    if not arguments.factor:
+        return chosen
+    scales = {}
+    for name, *variables in arguments.factor:
+        if name in scales:
+            raise InputError(f"--factor names {name!r} twice.")
+        scales[name] = variables
+    return chosen | {"prior": bifax.priors.Pattern(scales)}
+
+
 def run(arguments: argparse.Namespace) -> int:
     """Fit, write the outputs and print the summary. Returns the status, which is 130 after Ctrl-C."""
     from bifax.cli.outputs import CONTENTS, INDEX, write_outputs
@@ -47,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
     out = writable_folder(arguments.out)
     _check_outputs([out / name for name in (*CONTENTS, INDEX)], arguments)
     model_class = getattr(bifax, bifax.MODELS[arguments.model])
-    sizes = flags.given(arguments, ("factors", "shared", "specific", "reference"))
+    sizes = flags.given(arguments, ("factors", "shared", "specific", "reference")) | _confirmatory(arguments)
     foreign = sorted(set(sizes) - {field.name for field in fields(model_class)})
     if foreign:
         raise InputError(f"--{foreign[0]} does not apply to {arguments.model}.")
@@ -59,6 +95,7 @@ def run(arguments: argparse.Namespace) -> int:
     with mute_warnings(ConvergenceWarning):  # the summary has the verdict
         idata = bifax.fit(model, data, **flags.given(arguments, (*flags.RUN_OPTIONS, "checkpoint")))
 
+    idata = _with_transforms(idata, arguments, data)
     written = write_outputs(idata, data, out, arguments.figures)
     print(summary(idata))
     print(f"Wrote {', '.join(written)} to {out}. {INDEX} gives the units of each.")

@@ -11,19 +11,8 @@ from bifax.errors import InputError
 if TYPE_CHECKING:
     from bifax.likelihoods.choice import LikelihoodChoice
 
-READ_OPTIONS = (
-    "variables",
-    "row_names",
-    "join",
-    "variables_in",
-    "encoding",
-    "delimiter",
-    "decimal",
-    "samples",
-    "exposure",
-    "weights",
-    "cluster",
-)
+FILE_OPTIONS = ("row_names", "variables_in", "encoding", "delimiter", "decimal", "samples")
+ROLE_OPTIONS = ("variables", "join", "exposure", "weights", "cluster")
 RUN_OPTIONS = (
     "chains",
     "warmup",
@@ -47,9 +36,9 @@ def model_name(text: str) -> str:
     return short_names.get(name, name)
 
 
-def add_data_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that say what to read."""
-    data = parser.add_argument_group("data")
+def add_file_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read the files."""
+    data = parser.add_argument_group("files")
     data.add_argument(
         "files",
         nargs="+",
@@ -57,15 +46,21 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
         help="CSV, TSV, xlsx, Parquet, h5ad, SPSS, Stata, SAS or a GEO series matrix: one file, or one per study",
     )
     data.add_argument("--study", metavar="COLUMN", help="the column of study labels, when there is one file")
-    data.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns to regress out")
-    data.add_argument("--variables", nargs="+", metavar="COLUMN", help="the columns to fit (default: all others)")
     data.add_argument("--row-names", metavar="COLUMN", help="the column that names the rows")
-    data.add_argument("--join", choices=["inner", "outer"], help="drop or keep variables that a study lacks")
     data.add_argument("--variables-in", choices=["columns", "rows"], help="'rows' for expression matrices")
     for name in ("encoding", "delimiter", "decimal"):
         data.add_argument(f"--{name}", help=f"the {name} of a text file (default: detected)")
     data.add_argument("--sheet", action="append", help="the sheet of a workbook; repeat it for one sheet per study")
     data.add_argument("--samples", metavar="FILE", help="a sample sheet, with the study and covariates of each sample")
+
+
+def add_data_flags(parser: argparse.ArgumentParser) -> None:
+    """Add those flags, and the ones that give each column its role."""
+    add_file_flags(parser)
+    data = parser.add_argument_group("data")
+    data.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns to regress out")
+    data.add_argument("--variables", nargs="+", metavar="COLUMN", help="the columns to fit (default: all others)")
+    data.add_argument("--join", choices=["inner", "outer"], help="drop or keep variables that a study lacks")
     data.add_argument(
         "--missing",
         nargs="+",
@@ -76,6 +71,8 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     data.add_argument("--exposure", metavar="COLUMN", help="what each row's counts are proportional to")
     data.add_argument("--weights", metavar="COLUMN", help="the column of survey weights")
     data.add_argument("--cluster", metavar="COLUMN", help="which rows belong together, such as one person's visits")
+    data.add_argument("--log", nargs="*", metavar="COLUMN", help="take the logarithm of all variables, or of these")
+    data.add_argument("--log-offset", type=float, metavar="X", help="what to add first, such as 1 (default 0)")
 
 
 def add_likelihood_flags(parser: argparse.ArgumentParser) -> None:
@@ -93,8 +90,9 @@ def add_likelihood_flags(parser: argparse.ArgumentParser) -> None:
         records.add_argument(
             f"--{side}",
             action="append",
-            metavar="VARIABLE=X",
-            help=f"the {side} limit of a censored variable (default: where its values pile up); repeat it for others",
+            metavar="VARIABLE=LIMIT",
+            help=f"the {side} limit of a censored variable in its recorded units, or the column with each row's "
+            "(default: where its values pile up); repeat it for others",
         )
 
 
@@ -103,8 +101,8 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     run = parser.add_argument_group("inference")
     for name, text in {
         "chains": "default 2",
-        "warmup": "sweeps to discard (default: 1000, and more until the chains agree)",
-        "draws": "sweeps after those (default: the same)",
+        "warmup": "sweeps to discard (default: 500, and more until the chains agree)",
+        "draws": "sweeps after those (default: 1000, and more likewise)",
         "thin": "keep one draw in N",
     }.items():
         run.add_argument(f"--{name}", type=int, metavar="N", help=text)
@@ -144,13 +142,29 @@ def _missing_codes(flags: list[str]) -> list[str] | dict[str, list[str]] | None:
     return named or general or None
 
 
-def read_studies(arguments: argparse.Namespace) -> "bifax.Studies":
-    """The studies that the data flags describe."""
-    options = given(arguments, READ_OPTIONS)
+def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options of `read` that say how the files are written."""
+    options = given(arguments, FILE_OPTIONS)
     if arguments.sheet:
         options["sheet"] = arguments.sheet if len(arguments.sheet) > 1 else arguments.sheet[0]
+    return options
+
+
+def read_studies(arguments: argparse.Namespace) -> "bifax.Studies":
+    """The studies that the data flags describe, with any limits by row and logarithms."""
+    from bifax.cli import transforms
+    from bifax.data.labels import tidy
+
+    options = file_options(arguments) | given(arguments, ROLE_OPTIONS)
     missing = _missing_codes(arguments.missing or [])
-    return bifax.read(arguments.files, arguments.study, arguments.covariates, missing=missing, **options)
+    limits = transforms.limit_columns(arguments)
+    covariates = [tidy(name) for name in arguments.covariates or ()]
+    extra = dict.fromkeys(column for named in limits.values() for column in named.values() if column not in covariates)
+    data = bifax.read(arguments.files, arguments.study, [*covariates, *extra] or None, missing=missing, **options)
+    columns = data.covariates
+    if extra:
+        data, columns = transforms.split_columns(data, covariates)
+    return transforms.apply_transforms(data, columns, limits, transforms.logarithms(arguments, data))
 
 
 def open_cache(arguments: argparse.Namespace) -> None:
@@ -166,9 +180,11 @@ def open_cache(arguments: argparse.Namespace) -> None:
 def choose_likelihood(arguments: argparse.Namespace, data: "bifax.Studies") -> "LikelihoodChoice":
     """The likelihood that the flags describe. One that was advised is printed."""
     from bifax.cli.likelihood_flags import from_flags, in_words
+    from bifax.cli.transforms import logarithms
 
     names = arguments.likelihood or []
-    choice = from_flags(names, arguments.df, arguments.lower or [], arguments.upper or [], data)
+    limits = arguments.lower or [], arguments.upper or []
+    choice = from_flags(names, arguments.df, *limits, data, logarithms(arguments, data))
     if "auto" in map(str.lower, names):
         print(f"Likelihood, as advised: {in_words(choice, data)}")
     return choice

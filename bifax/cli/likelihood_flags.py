@@ -1,7 +1,9 @@
 """The command's flags for a likelihood."""
 
+import math
 from collections.abc import Mapping
 
+from bifax.cli.transforms import is_number
 from bifax.data.studies import Studies
 from bifax.errors import InputError, check_choice, listing
 from bifax.likelihoods.base import Likelihood
@@ -11,15 +13,23 @@ from bifax.likelihoods.gaussian import Gaussian
 from bifax.likelihoods.student_t import StudentT
 
 
-def _limits(side: str, flags: list[str]) -> dict[str, float]:
-    try:
-        return {name: float(value) for name, value in (flag.rsplit("=", 1) for flag in flags)}
-    except ValueError as error:
-        raise InputError(f"--{side} takes a variable and its limit, as in --{side} lead=0.2.") from error
+def _limits(side: str, flags: list[str], offsets: Mapping[str, float]) -> dict[str, float | None]:
+    """Each variable's limit, after any logarithm. It is None where a column gives each row its own."""
+    limits: dict[str, float | None] = {}
+    for variable, _, text in (flag.rpartition("=") for flag in flags):
+        if not variable or not text:
+            raise InputError(f"--{side} takes a variable and its limit, as in --{side} lead=0.2.")
+        limit = float(text) if is_number(text) else None
+        if limit is not None and variable in offsets:
+            if limit + offsets[variable] <= 0:
+                raise InputError(f"The {side} limit of {variable!r} is {limit:g}, so it has no logarithm.")
+            limit = math.log(limit + offsets[variable])
+        limits[variable] = limit
+    return limits
 
 
 def from_flags(
-    flags: list[str], df: float | None, lower: list[str], upper: list[str], data: Studies
+    flags: list[str], df: float | None, lower: list[str], upper: list[str], data: Studies, offsets: Mapping[str, float]
 ) -> LikelihoodChoice:
     """A name with no variable applies to all that are not named. A variable with a limit is censored."""
     usual: LikelihoodChoice = Gaussian()
@@ -31,8 +41,8 @@ def from_flags(
             named[variable] = NAMED[name]()
         else:
             usual = advised(data) if name == "auto" else NAMED[name]()
-    lows = _limits("lower", lower)
-    highs = _limits("upper", upper)
+    lows = _limits("lower", lower, offsets)
+    highs = _limits("upper", upper, offsets)
     for variable in lows | highs:
         named[variable] = Censored({variable: lows.get(variable)}, {variable: highs.get(variable)})
     if df is not None and not isinstance(usual, StudentT):

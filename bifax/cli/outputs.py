@@ -1,6 +1,7 @@
 """The files that `bifax fit` writes."""
 
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from bifax.data.storage import atomic
 from bifax.data.studies import Studies
 from bifax.postprocess.diagnostics.misfit import misfit
 from bifax.postprocess.fit.container import InferenceData
+from bifax.postprocess.report.page import render
+from bifax.postprocess.report.sections import Report
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables.intervals import Interval
 from bifax.postprocess.tables.loadings import all_loadings
@@ -34,6 +37,13 @@ CONTENTS = {
     "evidence.csv": "Each factor's p-value, novelty, R-hat and stability. They have no units.",
     "scores.csv": "Each row's score on each factor, in standard deviations of the factor. An empty row has none.",
     "scores_intervals.csv": "The same scores with their 95% intervals.",
+    "factor_means.csv": "How much higher each study is than the first, in standard deviations of each factor, with 95% "
+    "intervals. Do not interpret a row that is not fair: too many of its variables differ.",
+    "invariance.csv": "Each variable's offset in each study, in its standard deviations, and its gain, with p-values.",
+    "reliability.csv": "Each factor's omega in each study, with 95% intervals. It has no units.",
+    "fit_indices.csv": "The SRMR, RMSEA and CFI of each study and of all, and the p-value of exact fit.",
+    "residual_correlations.csv": "The pairs of variables whose correlation the kept factors miss most.",
+    "factor_correlations.csv": "The correlations of the factors.",
     "effects.csv": f"The covariates' effects {PER_COVARIATE} with 95% intervals, in {{units}}.",
     "thresholds.csv": "The thresholds between answers with 95% intervals, in latent standard deviations.",
     "row_weights.csv": "Each row's weight under Student's t. It has no units, and is near 1 for a usual row.",
@@ -63,10 +73,28 @@ def _loadings(idata: InferenceData, study: str | None, standardize: bool, interv
     return table.reset_index().set_axis(pd.Index([study or "all"] * len(table), name="study"))
 
 
+def score_tables(idata: InferenceData, data: Studies, intervals: bool = True) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The scores, and then the same with their intervals."""
+    rows = pd.MultiIndex.from_arrays(
+        [data.rows.get_level_values(-1), [data.names[s] for s in data.labels]], names=["row", "study"]
+    )
+    scores = bifax.scores(idata, data).set_axis(rows)
+    units = "standard deviations of the factor"
+    yield "scores.csv", scores.assign(units=units)
+    if intervals:
+        yield "scores_intervals.csv", _long("score", scores, bifax.scores_interval(idata, data), units)
+
+
+def _measurement_tables(report: Report) -> Iterator[tuple[str, pd.DataFrame]]:
+    for name, table in report.measurement.tables.items():
+        if "unfair" in table.attrs:
+            table = table.assign(fair=~table.index.isin(table.attrs["unfair"]))
+        yield f"{name}.csv", table
+
+
 def _tables(idata: InferenceData, data: Studies) -> Iterator[tuple[str, pd.DataFrame]]:
     fit = view_of(idata)
     grounds = bifax.evidence(idata)
-    scores = bifax.scores(idata, data)
     if fit.claims is not None:
         yield "replication.csv", bifax.replication(idata)
     left = misfit(idata)
@@ -82,13 +110,7 @@ def _tables(idata: InferenceData, data: Studies) -> Iterator[tuple[str, pd.DataF
         yield "loadings_intervals.csv", pd.concat(blocks)
     yield "sharing.csv", bifax.sharing(idata)
     yield "evidence.csv", grounds.assign(studies=grounds["studies"].map("; ".join))
-    rows = pd.MultiIndex.from_arrays(
-        [data.rows.get_level_values(-1), [data.names[s] for s in data.labels]], names=["row", "study"]
-    )
-    scores = scores.set_axis(rows)
-    units = "standard deviations of the factor"
-    yield "scores.csv", scores.assign(units=units)
-    yield "scores_intervals.csv", _long("score", scores, bifax.scores_interval(idata, data), units)
+    yield from score_tables(idata, data)
     effects = bifax.effects(idata)
     if not effects.empty:
         ends = bifax.effects_interval(idata)
@@ -113,10 +135,11 @@ def write_outputs(idata: InferenceData, data: Studies, folder: Path, figures: bo
     """Write the fit first, so that it is safe, and then its tables and report. Returns the names of the files."""
     bifax.save(idata, folder / "fit.nc")
     written = ["report.html", "fit.nc"]
-    for name, table in _tables(idata, data):
+    report = Report(idata, data)
+    for name, table in chain(_tables(idata, data), _measurement_tables(report)):
         bifax.write_csv(table, folder / name)
         written.append(name)
-    bifax.write_report(idata, folder / "report.html", data, figures=folder / "figures" if figures else None)
+    render(report, folder / "report.html", folder / "figures" if figures else None)
     units = {
         "units": units_in_words(view_of(idata)),
         "standard_units": units_in_words(view_of(idata), standardize=True),

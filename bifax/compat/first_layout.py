@@ -75,6 +75,8 @@ def _differences(found: dict[str, Any], model: Model, data: Prepared) -> list[st
     described = describe(model.function if isinstance(model, FunctionModel) else model, _object)
     if isinstance(described, dict) and described.get("likelihood") == {"name": "Gaussian"}:  # it had no other
         del described["likelihood"]
+    if isinstance(described, dict) and described.get("correlated") is False:
+        del described["correlated"]
     same = {"data": found.get("data") == statistics_digest(data), "model": _agree(found.get("model"), described)}
     if all(same.values()) and _has_own_code(model):
         warn(

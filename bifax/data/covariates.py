@@ -41,23 +41,24 @@ def design_names(encoding: Encoding) -> list[str]:
 
 
 def encode(covariates: pd.DataFrame, encoding: Encoding) -> Float[np.ndarray, "row covariate"]:
-    """Build the design columns of these rows."""
+    """Build the design columns of these rows. A missing value gives NaN."""
     columns = [np.empty((len(covariates), 0))]
     for name, levels in encoding.items():
         if tidy(name) not in covariates:
             raise InputError(f"The fit used the covariate {name!r}, which these rows lack.")
         column = covariates[tidy(name)]
+        gaps = column.isna().to_numpy()
         if levels is None:
-            if not is_numeric(column):
+            if not is_numeric(column) and not gaps.all():
                 raise InputError(f"Covariate {name!r} was numeric in the fit, but holds categories here.")
-            columns.append(column.to_numpy(float)[:, None])
+            columns.append(column.to_numpy(float, na_value=np.nan)[:, None])
             continue
         text = column.astype(str).to_numpy(object)
         levels = [tidy(level) for level in levels]
-        unseen = sorted(set(text) - set(levels))
+        unseen = sorted(set(text[~gaps]) - set(levels))
         if unseen:
             raise InputError(
                 f"Covariate {name!r} has the {plural('level', unseen)}; the fit knows only {listing(levels)}."
             )
-        columns.append(text[:, None] == np.array(levels[1:], object))
+        columns.append(np.where(gaps[:, None], np.nan, text[:, None] == np.array(levels[1:], object)))
     return np.hstack(columns)

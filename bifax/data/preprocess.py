@@ -1,5 +1,6 @@
 """The paper's preprocessing of intakes and expression levels."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +13,10 @@ from bifax.errors import InputError, check_between
 SAS_ZERO = 16.0**-65
 
 
-def log_transform(data: Studies, offset: float = 0.0) -> Studies:
-    """Replace each value y by log(y + offset). Missing values stay missing.
+def log_transform(data: Studies, offset: float = 0.0, variables: Sequence[str] | None = None) -> Studies:
+    """Replace each value y by log(y + offset), in all variables or in those named. Missing values stay missing.
+
+    Any limits from `with_limits` are changed alike.
 
     Example:
         >>> rows = pd.DataFrame({"study": "a", "lead": [0, 9, 99], "zinc": [1, 4, 2]})
@@ -22,15 +25,34 @@ def log_transform(data: Studies, offset: float = 0.0) -> Studies:
         [0.0, 2.3, 4.61]
     """
     data.require_rows("log_transform")
-    values = np.where(np.isclose(data.values, SAS_ZERO, 0.1, 0), 0.0, data.values)
-    shifted = values + check_between("offset", offset, -np.inf)
-    if (shifted <= 0).any():
-        row, column = np.argwhere(shifted <= 0)[0]
+    offset = check_between("offset", offset, -np.inf)
+    logged = data if variables is None else data.select(variables)
+    values = np.where(np.isclose(logged.values, SAS_ZERO, 0.1, 0), 0.0, logged.values)
+    if (values + offset <= 0).any():
+        row, column = np.argwhere(values + offset <= 0)[0]
         raise InputError(
-            f"Variable {data.variables[column]!r} in study {data.names[data.labels[row]]!r} holds "
+            f"Variable {logged.variables[column]!r} in study {data.names[data.labels[row]]!r} holds "
             f"{values[row, column]:g}, so its logarithm needs an offset above {0 - np.nanmin(values):g}."
         )
-    return replace(data, values=np.log(shifted), missing=None)  # the codes were those of the old scale
+    result = data.values.copy()
+    result[:, pd.Index(data.variables).get_indexer(logged.variables)] = np.log(values + offset)
+
+    limits = data.limits
+    if limits is not None:
+        limits = limits.copy()
+        changed = limits.columns.isin(logged.variables, level=1)
+        with np.errstate(divide="ignore"):  # a lower limit that no value can reach is no limit
+            limits.loc[:, changed] = np.log((limits.loc[:, changed] + offset).clip(lower=0))
+    return replace(data, values=result, limits=limits, missing=None)  # the codes were those of the old scale
+
+
+def take_logarithms(data: Studies, offsets: Mapping[str, float]) -> Studies:
+    """`log_transform` for those of some variables that the data have, each with its own offset."""
+    for offset in set(offsets.values()):
+        chosen = [name for name in data.variables if offsets.get(name) == offset]
+        if chosen:
+            data = log_transform(data, offset, chosen)
+    return data
 
 
 def filter_variation(data: Studies, threshold: float = 0.16) -> Studies:

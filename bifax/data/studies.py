@@ -16,6 +16,7 @@ from bifax.data.building.frames import Names, restore_labels, split_frame
 from bifax.data.covariates import Encoding, design_names, encode, learn_encoding
 from bifax.data.findings import Finding, as_message
 from bifax.data.labels import warn_of_slips
+from bifax.data.limits import limits_table
 from bifax.errors import DataWarning, InputError, check_choice, listing, plural, warn
 from bifax.numerics.moments import Moments
 
@@ -45,6 +46,7 @@ class Studies:
         categories: The labels of each variable that came as ordered categories. Its values are their positions.
         cluster: The label of the person, or other cluster, that each row belongs to. None for independent rows.
         missing: The codes that were declared to stand for a missing value.
+        limits: The detection limits of each row, from `with_limits`, or None.
     """
 
     names: tuple[str, ...]
@@ -62,6 +64,7 @@ class Studies:
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     cluster: np.ndarray | None = None
     missing: Missing = None
+    limits: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         self.values.setflags(write=False)
@@ -97,7 +100,9 @@ class Studies:
     def row_fields(self, rows: np.ndarray) -> dict[str, Any]:
         """The fields that have an entry for each row, for some rows."""
         arrays = {name: getattr(self, name) for name in ("values", "labels", "rows", "exposure", "weights", "cluster")}
-        return {"covariates": self.covariates.iloc[rows]} | {k: v[rows] for k, v in arrays.items() if v is not None}
+        tables = {"covariates": self.covariates, "limits": self.limits}
+        fields = {name: table.iloc[rows] for name, table in tables.items() if table is not None}
+        return fields | {name: array[rows] for name, array in arrays.items() if array is not None}
 
     def require_rows(self, purpose: str) -> None:
         """Refuse an operation that needs the rows, when only their moments are held."""
@@ -130,6 +135,26 @@ class Studies:
             raise InputError(f"The data have no {plural('variable', np.asarray(variables)[positions < 0])}.")
         names = tuple(self.variables[p] for p in positions)
         return replace(self, variables=names, values=self.values[:, positions])
+
+    def with_limits(
+        self,
+        lower: Mapping[str, Any] | pd.DataFrame | None = None,
+        upper: Mapping[str, Any] | pd.DataFrame | None = None,
+    ) -> "Studies":
+        """Give each row its own detection limits. Under `likelihoods.Censored`, a value at or beyond one is censored.
+
+        Args:
+            lower, upper: For each variable that has such limits, a Series that is matched by row name, or an array in
+                the order of the rows. NaN is no limit. A DataFrame has a column for each variable.
+
+        Example:
+            >>> limited = data.with_limits(lower={"v1": np.repeat([-3.0, -2.0], 200)})
+            >>> limited.limits.shape
+            (400, 1)
+        """
+        self.require_rows("with_limits")
+        given = {side: limits for side, limits in (("lower", lower), ("upper", upper)) if limits is not None}
+        return replace(self, limits=limits_table(given, self.rows, self.variables))
 
     def within(self) -> "Studies":
         """The changes within each cluster, from which all that stays the same in a cluster is gone.
@@ -184,6 +209,8 @@ class Studies:
     def _units(self, method: str) -> Int[np.ndarray, " row"]:
         if self.cluster is None:
             raise InputError(f"{method}() needs to know which rows belong together. Build the Studies with cluster=.")
+        if self.limits is not None:
+            raise InputError(f"{method}() does not take limits by row, since it mixes the rows.")
         if self.exposure is not None:
             raise InputError(f"{method}() does not take counts with an exposure. Give the logarithms of their rates.")
         return clusters.unit_codes(pd.factorize(self.cluster)[0], self.labels)
@@ -198,7 +225,7 @@ class Studies:
         fields = self.row_fields(rows)
         covariates = pd.DataFrame(design, fields["rows"], design_names(self.encoding))
         spreads = covariates.groupby(fields["labels"]).std().max().to_numpy()
-        rounding = 1e-10 * np.abs(encode(self.covariates, self.encoding)).max(0)
+        rounding = 1e-10 * np.nanmax(np.abs(encode(self.covariates, self.encoding)), 0)
         covariates = covariates.loc[:, spreads > rounding]
         fields |= {"values": values, "covariates": covariates}
         return replace(self, **fields, encoding=learn_encoding(covariates), categories={}, missing=None)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from bifax.data.limits import ROUNDING, limited_variables
 from bifax.data.preparation.margins import Group, Margin, refuse_records
 from bifax.data.preparation.refusals import CHANCE_TIES
 from bifax.data.studies import Studies
@@ -18,8 +19,6 @@ from bifax.likelihoods.intervals import IntervalLikelihood, expected_in_interval
 from bifax.numerics.arrays import Tensor
 from bifax.programs.description import Hashed
 
-#: A record this close to a limit, beside its size, is at the limit. Both may have gone through a logarithm.
-ROUNDING = 1e-9
 Limits: TypeAlias = float | ArrayLike | Mapping[str, Any] | pd.DataFrame | None
 #: EM converges slowly where most records are censored, and each round is cheap.
 EM_ROUNDS = 50
@@ -51,7 +50,7 @@ def _find_piles(data: Studies, end: Literal["min", "max"]) -> dict[str, dict[str
     ends = frame.groupby(data.labels).agg(end)
     return {
         name: {data.names[s]: float(at) for s, at in ends[name].items() if (values == at).sum() >= CHANCE_TIES}
-        for name, values in frame.items()
+        for name, values in frame.drop(columns=limited_variables(data.limits), errors="ignore").items()
     }
 
 
@@ -60,8 +59,9 @@ class Censored(IntervalLikelihood):
     """Detection limits. A record at a limit says only that the value is there or beyond.
 
     A limit is in the data's units. Give one number, one for each variable, or a dict by variable name. Where
-    laboratories differ, a variable's entry is a dict by study, or the whole is a study x variable DataFrame. If you
-    give no limit at all, a value at which a variable's least or greatest records pile up is taken as one.
+    laboratories differ, a variable's entry is a dict by study, or the whole is a study x variable DataFrame. Limits
+    that differ from row to row go with the rows, by `Studies.with_limits`. If you give no limit at all, a value at
+    which a variable's least or greatest records pile up is taken as one.
 
     Args:
         lower: The lower limits.
@@ -95,7 +95,10 @@ class Censored(IntervalLikelihood):
         shape = len(data.names), len(data.variables)
         if not isinstance(given, Mapping):
             if np.shape(given) not in ((), shape[1:], shape):
-                raise InputError(f"Censored's {side} has the shape {np.shape(given)}, but the data have {shape}.")
+                raise InputError(
+                    f"Censored's {side} has the shape {np.shape(given)}, but the data have {shape} studies and "
+                    "variables. For a limit in each row, use data.with_limits."
+                )
             table = pd.DataFrame(np.broadcast_to(np.array(given, object), shape), data.names, data.variables)
             return table.to_dict()
         if not given or not set(given) <= set(data.names) - set(data.variables):
@@ -156,7 +159,8 @@ class Censored(IntervalLikelihood):
                 f"Variable {name!r} has under two values within its limits, which give no scale. "
                 "Leave it out, or use likelihoods.Ordinal for it."
             )
-        return margin if np.isfinite(limits).any() else Margin(Gaussian())
+        has_limits = np.isfinite(limits).any() or name in limited_variables(data.limits)
+        return margin if has_limits else Margin(Gaussian())
 
     def warn_of_records(self, data: Studies, group: Group) -> None:
         """Say which records beyond a limit were taken as censored without having been declared so."""

@@ -91,6 +91,13 @@ class Model(Described, ReleasedModelNames):
         return {kind: size for kind, size in columns.items() if size}
 
     @property
+    def factor_names(self) -> list[str] | None:
+        """The names that a prior gives the shared factors."""
+        prior = self.block_priors.get("shared")
+        names = None if prior is None else as_prior(prior).names
+        return list(names) if names else None
+
+    @property
     def shared_size(self) -> int:
         """How many columns of a resolved model more than one study can have."""
         name = self.size_arguments.get("shared") or self.size_arguments.get("any")
@@ -160,6 +167,11 @@ class Model(Described, ReleasedModelNames):
             if fixed and np.max(list(size.values()) if isinstance(size, Mapping) else size or 0) != fixed:
                 raise InputError(f"{name}={size}, but its prior has {fixed} factors. Leave {name} out.")
             object.__setattr__(self, name, size)
+        if any(as_prior(prior).names for kind, prior in self.block_priors.items() if kind != "shared"):
+            warn(
+                "Only factors that all studies share keep the names of a Pattern. These get the usual ones.",
+                BifaxWarning,
+            )
         object.__setattr__(self, "likelihood", check_likelihood(self.likelihood))
         if self.noise_prior is not None:
             object.__setattr__(self, "noise_prior", normalise_noise_prior(self.noise_prior))

@@ -96,11 +96,11 @@ def observe(
         specific_loadings = _show("specific_loadings", specific_loadings)
         noise_variance = _show("noise_variance", noise_variance)
     elif not observed and _watching.get() is None:
-        shared_loadings = _fitted(shared_name, shared_loadings)
+        shared_loadings = as_fitted(shared_name, shared_loadings)
         if shared_loadings is None and substituted_value("specific_loadings") is None:
-            specific_loadings = _fitted("study_loadings", specific_loadings)
+            specific_loadings = as_fitted("study_loadings", specific_loadings)
         else:
-            specific_loadings = _fitted("specific_loadings", specific_loadings)
+            specific_loadings = as_fitted("specific_loadings", specific_loadings)
     observe_loadings(data, join_blocks(len(data.names), shared_loadings, specific_loadings), noise_variance, observed)
 
 
@@ -121,7 +121,7 @@ def _show(name: str, value: Tensor) -> Tensor:
     return None if value is None else numpyro.deterministic(ARGUMENT + name, value)
 
 
-def _fitted(name: str, own: Tensor) -> Tensor:
+def as_fitted(name: str, own: Tensor) -> Tensor:
     """An argument as `Predictive` holds it, if the program could not have computed it from what that holds.
 
     A fit does not store all latent sites. Where it has put the argument in place of a site, it has renamed that site.
@@ -144,7 +144,7 @@ def observe_loadings(
     if _watching.get() == "new rows":
         observed = False
     elif not observed:
-        noise_variance = _fitted("noise_variance", noise_variance)
+        noise_variance = as_fitted("noise_variance", noise_variance)
     noise_variance = jnp.broadcast_to(noise_variance, data.shape)
     if data.records:
         density = observe_records(data, Covariances(loadings, noise_variance), observed)

@@ -12,12 +12,13 @@ from bifax.data.clusters import cluster_codes, design_effects
 from bifax.data.covariates import encode
 from bifax.data.examination import Examined, examine, examine_once, examine_screened
 from bifax.data.findings import as_message
-from bifax.data.preparation.margins import Margin, group_margins
+from bifax.data.limits import limited_variables
+from bifax.data.preparation.margins import Margin, group_margins, row_limits_of
 from bifax.data.preparation.prepared import Prepared, ProgramStudies, residuals
 from bifax.data.preparation.records import MEAN_SCALE, Records, effective_weights
 from bifax.data.preparation.screening import Screened, screen
 from bifax.data.studies import Studies
-from bifax.errors import BifaxWarning, DataWarning, warn
+from bifax.errors import BifaxWarning, DataWarning, plural, warn
 from bifax.likelihoods.base import Likelihood
 from bifax.likelihoods.choice import LikelihoodChoice, by_variable
 from bifax.likelihoods.gaussian import Gaussian
@@ -97,6 +98,7 @@ def _examine_records(
         spread=MEAN_SCALE * np.nanstd(start, 0),
         start=np.where(np.isnan(start), centres[rows.labels], start),
         gains=units,
+        row_limits=row_limits_of(rows, rows.variables, margins),
     )
     low, high = records.intervals()
     records = replace(records, start=np.where(low == high, low, records.start))
@@ -130,6 +132,11 @@ def examine_under(data: Studies, likelihood: LikelihoodChoice, scale: bool = Tru
     exposure_is_used = any(margin.likelihood.uses_exposure for margin in examined.prepared.margins.values())
     if data.exposure is not None and not exposure_is_used:
         warn("The exposure has no effect, because no variable has the likelihood Counts.", BifaxWarning)
+    margins = examined.prepared.margins
+    fitted = [name for name in limited_variables(data.limits) if name in examined.prepared.variables]
+    idle = [name for name in fitted if name not in margins or not margins[name].limits.size]
+    if idle:
+        warn(f"The limits of {plural('variable', idle)} have no effect without the likelihood Censored.", BifaxWarning)
     return examined
 
 

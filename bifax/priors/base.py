@@ -46,6 +46,11 @@ class Prior(Described):
         """The number of factors, if the prior fixes it."""
         return None
 
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the factors, if the prior gives them any."""
+        return None
+
     def for_data(self, data: Prepared, unit: float) -> Self:
         """The prior with any table in the data's order, and on the scale of standardised loadings over `unit`."""
         return self

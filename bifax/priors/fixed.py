@@ -1,5 +1,6 @@
 """Priors with no latent variables: plain normal loadings, and a confirmatory pattern."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -15,7 +16,7 @@ from bifax.errors import InputError
 from bifax.priors.base import BuiltInPrior
 from bifax.priors.forms import Form
 from bifax.priors.step import NormalLoadings, PriorStep, PriorTerms, Shrinkage
-from bifax.priors.table import Table
+from bifax.priors.table import Scales, Table
 
 
 @dataclass(frozen=True)
@@ -94,28 +95,36 @@ class Normal(FixedPrior):
 class Pattern(FixedPrior):
     """A confirmatory model: some loadings are exactly zero, and the others are independent normals.
 
-    The factors are uncorrelated. They keep the table's order, and each is signed so that most of its loadings are
-    positive.
+    The factors are uncorrelated, unless the model has `correlated=True`. They keep their order, and each is signed so
+    that most of its loadings are positive.
 
     Args:
-        free: A variable x factor table, which is True where a loading may differ from zero. A DataFrame is matched by
-            variable name. It sets the number of factors.
+        free: A dict from each factor's name to its variables. The tables then use those names. Or a variable x factor
+            table, which is True where a loading may differ from zero. A DataFrame is matched by variable name.
         scale: The standard deviation of each free, standardised loading.
 
     Example:
         >>> free = [[1, 0], [1, 0], [1, 1], [0, 1], [0, 1]]
         >>> bifax.StackFA(prior=bifax.priors.Pattern(free)).factors
         2
+        >>> bifax.priors.Pattern({"verbal": ["x4", "x5", "x6"], "speed": ["x7", "x8", "x9"]}).names
+        ('verbal', 'speed')
     """
 
-    free: ArrayLike | pd.DataFrame | Table
+    free: Mapping[str, Sequence[str]] | ArrayLike | pd.DataFrame | Table
     scale: float = 1.0
     _tables: ClassVar = ("free",)
 
     def __post_init__(self) -> None:
+        if isinstance(self.free, Mapping):
+            object.__setattr__(self, "free", Scales.listed("Pattern", self.free))
         super().__post_init__()
         if not np.isin(self._table("free", None), (0, 1)).all():
             raise InputError("Pattern's free must hold only True and False. For a table of signs, give table != 0.")
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self.free.factors if isinstance(self.free, Scales) else None
 
     def _arrays_for(self, data: Prepared | None) -> tuple[np.ndarray, np.ndarray]:
         free = self._table("free", data)

@@ -1,6 +1,6 @@
 """Arguments that a user gives for each variable. They are matched to the data by name where they have names."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bifax.data.building.columns import as_names, check_unique
-from bifax.errors import InputError, listing, plural
+from bifax.errors import DataWarning, InputError, listing, plural, warn
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,3 +56,38 @@ class Table:
         if (positions < 0).any():
             raise InputError(f"{name} has no row for {plural('variable', np.array(variables)[positions < 0])}.")
         return self.values[positions]
+
+
+@dataclass(frozen=True, repr=False)
+class Scales(Table):
+    """The table of which variables each named factor has. A variable that is not listed is on none."""
+
+    factors: tuple[str, ...]
+
+    @classmethod
+    def listed(cls, name: str, given: Mapping[object, object]) -> "Scales":
+        """Check a dict from the names of the factors to their variables."""
+        factors = as_names(list(given))
+        check_unique(factors, f"factors of {name}")
+        if not factors or not all(factors):
+            raise InputError(f"{name} needs at least one factor, and a name for each.")
+        if not all(isinstance(listed, str | Collection) for listed in given.values()):
+            raise InputError(f"{name} must give each factor a list of the names of its variables.")
+        members = [as_names(listed) for listed in given.values()]
+        variables = tuple(dict.fromkeys(variable for listed in members for variable in listed))
+        rows = tuple(tuple(float(variable in listed) for listed in members) for variable in variables)
+        empty = [factor for factor, listed in zip(factors, members, strict=True) if not listed]
+        if empty:
+            raise InputError(f"{name} gives {plural('factor', empty)} no variable.")
+        return cls(rows, variables, tuple(factors))
+
+    def for_variables(self, name: str, variables: Sequence[str]) -> Float[np.ndarray, "variable factor"]:
+        listed = self.variables or ()
+        unknown = [variable for variable in listed if variable not in variables]
+        if unknown:
+            raise InputError(f"{name} names {plural('variable', unknown)}, but those fitted are {listing(variables)}.")
+        unlisted = [variable for variable in variables if variable not in listed]
+        if unlisted:
+            advice = "So it is taken as pure noise. Leave such a variable out with data.select."
+            warn(f"{name} puts {plural('variable', unlisted)} on no factor. {advice}", DataWarning)
+        return pd.DataFrame(self.values, listed).reindex(list(variables), fill_value=0.0).to_numpy()

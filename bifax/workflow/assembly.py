@@ -163,10 +163,11 @@ def assemble(
     coords = {
         "study": np.array(data.names, str),
         "variable": np.array(data.variables, str),
-        "shared_factor": np.array(default_names("shared_", shared), str),
+        "shared_factor": np.array(settings.factor_names or default_names("shared_", shared), str),
         "specific_factor": np.array(default_names("specific_", own), str),
     }
     posterior = _label_draws(result, data, known, {dim: len(labels) for dim, labels in coords.items()})
+    coords["other_factor"] = coords["shared_factor"]
     coords["other_variable"] = coords["variable"]
     coords["covariate"] = np.array(design_names(settings.encoding), str)
 

@@ -56,6 +56,8 @@ def _input_sums(data: Studies, scale: Scale) -> dict[str, Plain]:
     rows = np.hstack([encode(data.covariates, data.encoding), data.values, *by_row])
     sums = {"labels": [hashlib.sha256(labels).hexdigest(), 0.0, 0.0]}
     arrays = {"rows": rows}
+    if data.limits is not None:
+        arrays["limits"] = np.nan_to_num(data.limits.to_numpy(float), posinf=np.nan, neginf=np.nan)
     for name, summary in zip(data.names, data.summaries, strict=False):  # only root'root is the same everywhere
         units = np.linalg.norm(summary.root, axis=0) + TINY
         product = summary.root.T @ (summary.root / units @ _normals("summary", (len(units), 1)))

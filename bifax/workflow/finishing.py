@@ -6,6 +6,7 @@ import numpy as np
 
 import bifax
 from bifax.data import size_rules
+from bifax.data.limits import limited_variables
 from bifax.data.preparation.prepared import Prepared
 from bifax.data.quality.kinds import TIES
 from bifax.inference.runtime.settings import Result, RunFacts
@@ -66,6 +67,8 @@ def _settings(job: Job, model: Model, result: Result, dropped: int) -> FitSettin
         role_columns=studies.role_columns,
         categories=studies.categories,
         missing=studies.missing,
+        limited_by_row=[name for name in limited_variables(studies.limits) if name in studies.variables] or None,
+        factor_names=model.factor_names,
         df=job.data.records.df if job.data.records else None,
         **facts,
     )

@@ -15,7 +15,7 @@ from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables.sharing import sharing
-from bifax.priors.table import Table
+from bifax.priors.table import Scales, Table
 from bifax.programs.description import Described, Plain
 from bifax.workflow.fitting import fit
 from bifax.workflow.options import FitOptions
@@ -82,6 +82,8 @@ def _rebuild(description: Plain) -> Any:
         return getattr(dist, name)(**{key: np.array(value) for key, value in arguments["arguments"].items()})
     if name == "Table":
         return Table(tuple(map(tuple, arguments["rows"])), arguments["variables"] and tuple(arguments["variables"]))
+    if name == "Scales":
+        return Scales(tuple(map(tuple, arguments["rows"])), tuple(arguments["variables"]), tuple(arguments["factors"]))
     for home in (bifax, bifax.priors, bifax.likelihoods):
         kind = getattr(home, name) if name in home.__all__ else None
         if isinstance(kind, type) and issubclass(kind, Described) and "code" not in arguments:

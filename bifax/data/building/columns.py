@@ -158,21 +158,25 @@ def numeric_values(
 def check_covariate_columns(
     frame: pd.DataFrame, labels: pd.Series, codes: Mapping[str, set[float | str]]
 ) -> pd.DataFrame:
-    """Refuse covariates that are missing, infinite, or numbers mixed with stray text."""
+    """The covariates, with a gap for each missing-value code. Infinities, and numbers with stray text, are refused."""
     frame = frame.infer_objects()
     for name in frame.columns:
-        frame[name] = column = tidy_column(frame[name])
+        column = tidy_column(frame[name])
+        is_coded = without_codes(column, codes.get(name, set())).isna().to_numpy() & column.notna().to_numpy()
+        if is_coded.any():
+            column = column.mask(is_coded)
+            numbers = pd.to_numeric(column.astype(object), errors="coerce")
+            if not isinstance(column.dtype, pd.CategoricalDtype) and numbers.count() == column.count():
+                column = numbers  # the code was its only text
+        frame[name] = column
         if is_numeric(column):
-            bad = ~np.isfinite(column.to_numpy(float, na_value=np.nan))
-        else:
-            bad = column.isna()
-        bad |= without_codes(column, codes.get(name, set())).isna().to_numpy()
-        if bad.any():
-            raise _refuse(name, column, labels, bad, "but covariates must be complete and finite.", "Covariate")
+            infinite = np.isinf(column.to_numpy(float, na_value=np.nan))
+            if infinite.any():
+                raise _refuse(name, column, labels, infinite, "but covariates must be finite.", "Covariate")
         if column.dtype.kind in "Mm":
             raise InputError(f"Covariate {name!r} holds dates or times. Convert it to numbers or categories.")
         if pd.api.types.is_object_dtype(column) or isinstance(column.dtype, pd.StringDtype):
-            text = pd.to_numeric(column.astype(object), errors="coerce").isna()
+            text = pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
             if column[text].nunique() > 10:
                 _refuse_numerals(name, column, labels, text, "Covariate")
             if 0 < text.mean() < 0.5 and column[~text].nunique() > 10:

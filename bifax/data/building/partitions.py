@@ -25,6 +25,11 @@ def _summarise(frame: pd.DataFrame, study: str, variables: Names, encoding: Enco
         return None
     part = split_frame(frame, study, list(encoding), variables)
     joint = np.hstack([encode(part.covariates, encoding), part.values])
+    gappy = part.covariates.columns[part.covariates.isna().any()]
+    if len(gappy):
+        raise InputError(
+            f"Covariate {gappy[0]!r} has gaps, but must be complete in a table that is read in partitions."
+        )
     loose = np.isnan(part.values).any(1)
     return part._replace(
         values=part.values[loose],

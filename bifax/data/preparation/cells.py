@@ -36,9 +36,10 @@ class Cells(NamedTuple):
         values: Float[np.ndarray, "row variable"],
         study: int | Int[np.ndarray, " row"],
         exposure: Float[np.ndarray, " row"],
+        row_limits: Float[np.ndarray, "2 row variable"] | None = None,
     ) -> "Cells":
         """The cells of these records. `study` is that of all rows, or of each."""
-        low, high = intervals_of(margins, values, np.broadcast_to(study, len(values)))
+        low, high = intervals_of(margins, values, np.broadcast_to(study, len(values)), row_limits)
         random = tuple(
             (group.likelihood, np.isin(np.arange(len(margins)), group.columns))
             for group in group_margins(margins)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from bifax.data.limits import censor, limits_of
 from bifax.data.studies import Studies
 from bifax.errors import InputError
 
@@ -62,10 +63,25 @@ def group_margins(margins: Sequence[Margin]) -> list[Group]:
 
 
 def intervals_of(
-    margins: Sequence[Margin], values: Float[np.ndarray, "row variable"], studies: Int[np.ndarray, " row"]
+    margins: Sequence[Margin],
+    values: Float[np.ndarray, "row variable"],
+    studies: Int[np.ndarray, " row"],
+    row_limits: Float[np.ndarray, "2 row variable"] | None = None,
 ) -> Float[np.ndarray, "2 row variable"]:
     """The interval of every record."""
-    return np.stack([margin.interval(column, studies) for margin, column in zip(margins, values.T, strict=True)], -1)
+    columns = zip(margins, values.T, strict=True)
+    intervals = np.stack([margin.interval(column, studies) for margin, column in columns], -1)
+    return intervals if row_limits is None else censor(intervals, values, row_limits)
+
+
+def row_limits_of(
+    data: Studies, variables: Sequence[str], margins: Sequence[Margin]
+) -> Float[np.ndarray, "2 row variable"] | None:
+    """The limits that the rows have for these variables, as far as their likelihoods have limits."""
+    if data.limits is None:
+        return None
+    has_limits = np.array([margin.limits.size > 0 for margin in margins])
+    return np.where(has_limits, limits_of(data.limits, variables), np.array([-np.inf, np.inf])[:, None, None])
 
 
 def refuse_records(data: Studies, variable: int, bad: Bool[np.ndarray, " row"], problem: str) -> None:

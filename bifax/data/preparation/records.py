@@ -36,6 +36,7 @@ class Records:
         spread: The prior standard deviation of that departure, and of a covariate's effect.
         start: Rough standardised latent values, which are exact wherever the record is.
         gains: Each study's unit over the common one. It is 1 unless some study is standardised by itself.
+        row_limits: The lower and the upper limit of each record, if some differ from row to row.
     """
 
     margins: tuple[Margin, ...]
@@ -51,6 +52,7 @@ class Records:
     spread: Float[np.ndarray, " variable"]
     start: Float[np.ndarray, "row variable"]
     gains: Float[np.ndarray, "study variable"]
+    row_limits: Float[np.ndarray, "2 row variable"] | None = None
 
     @property
     def groups(self) -> list[Group]:
@@ -79,7 +81,7 @@ class Records:
 
     def intervals(self) -> Float[np.ndarray, "2 row variable"]:
         """The standardised latent values that each record allows, at the first estimates of any thresholds."""
-        return self.standardise(intervals_of(self.margins, self.values, self.labels))
+        return self.standardise(intervals_of(self.margins, self.values, self.labels, self.row_limits))
 
     def standardise(self, latent: Float[np.ndarray, "*side row variable"]) -> Float[np.ndarray, "*side row variable"]:
         """Latent values of the rows, from the data's units."""

@@ -230,5 +230,5 @@ def sample_of(data: Studies, prepared: Prepared, standard: Prepared) -> Sample:
     records = prepared.records
     if records is None or not records.latent.size:
         return sample_from(data, data.values, means, standard.scales)
-    cells = Cells.of(records.margins, records.values, records.labels, records.exposure)
+    cells = Cells.of(records.margins, records.values, records.labels, records.exposure, records.row_limits)
     return sample_from(data, records.values, means, standard.scales, records.margins, cells)

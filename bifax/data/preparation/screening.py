@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from bifax.data.covariates import learn_encoding
 from bifax.data.findings import Finding
 from bifax.data.preparation import refusals as checks
+from bifax.data.preparation.missing_covariates import draw_missing_covariates
 from bifax.data.preparation.relations import Relation, find_relations
 from bifax.data.studies import Studies
 from bifax.numerics.moments import compress
@@ -123,10 +124,11 @@ def screen(data: Studies, tied: Set[str] = frozenset()) -> Screened:
     data = _with_variables(data, varies)
     measured = ((counts > 0) & ~constant)[:, varies]
 
+    data, drawn = draw_missing_covariates(data)
     relations = find_relations(data)
     derived = [relation.variable for relation in relations if relation.exact]
     set_aside.variables.extend(derived)
     free = ~np.isin(data.variables, derived)
     data, empty = _without_empty_rows(_with_variables(data, free))
     checks.check_sizes(data, set_aside.variables)
-    return Screened(data, measured[:, free], [*map(_relation_finding, relations), *findings, *empty], set_aside)
+    return Screened(data, measured[:, free], [*map(_relation_finding, relations), *findings, *empty, *drawn], set_aside)

@@ -123,6 +123,7 @@ class Notes(NotesByName):
         moments, shown: From `draw_scores`: the scores' cross-products, and the state that the draw will show.
         turn: From `rotate` and `rotate_by_hmc`: the rotation that they made.
         trajectory: From `draw_trajectory`.
+        factor_root: A root of the shared factors' correlations, in a model that has such, until the scores are drawn.
         subspaces: The matrices that turn the shared loadings into each study's own, in a model that has such.
         specific: Each study's own loadings, in a model that derives them in another way.
         shared_gram: The cross-product of the shared scores alone, where `moments` hold more than those.
@@ -137,6 +138,7 @@ class Notes(NotesByName):
     shown: GibbsState | None = None
     turn: Float[Array, "shared shared"] | None = None
     trajectory: Trajectory | None = None
+    factor_root: Float[Array, "shared shared"] | None = None
     subspaces: Float[Array, "study own shared"] | None = None
     specific: Float[Array, "study own variable"] | None = None
     shared_gram: Float[Array, "shared shared"] | None = None
@@ -201,6 +203,8 @@ class Sweep:
     def study_loadings(self) -> Float[Array, "study factor variable"]:
         """All loadings of each study."""
         factors = self.factors
+        if self.notes.factor_root is not None:
+            factors = factors._replace(shared=self.notes.factor_root.T @ factors.shared)
         if self.notes.subspaces is not None:
             factors = factors._replace(specific=self.notes.subspaces @ factors.shared)
         if self.notes.specific is not None:

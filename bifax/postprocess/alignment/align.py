@@ -74,7 +74,11 @@ def _overrule_prior(fit: Fit) -> Fit:
     """The view with its shared factors free to rotate. Sites that belonged to single factors are dropped."""
     lost = [name for name, (block, signed) in fit.settings.turning.items() if block == "shared" and not signed]
     fit.groups["posterior"] = fit.posterior.drop_vars(lost, errors="ignore")
-    return fit.with_settings(symmetry={block: one for block, one in fit.settings.symmetry.items() if block != "shared"})
+    symmetry = {block: one for block, one in fit.settings.symmetry.items() if block != "shared"}
+    fit = fit.with_settings(symmetry=symmetry, factor_names=None)
+    if fit.fits_correlations:
+        return view_of(fit.with_settings(structure="blocks").groups, needs="loadings")
+    return fit
 
 
 def align(
@@ -105,7 +109,7 @@ def align(
             open. `congruence` then says how well each factor matches.
 
     Factors that a prior identifies are not rotated unless you give `rotation` or `target`. Oblimin is refused for a
-    `Pattern`, whose zeros were fitted with uncorrelated factors. MOM-SS's inclusion
+    `Pattern`, whose correlations need `StackFA(correlated=True)`. MOM-SS's inclusion
     probabilities belong to its own rotation, so the copy has none.
 
     Example:
@@ -126,7 +130,8 @@ def align(
     if rotation or target is not None:
         fit = _overrule_prior(fit)
 
-    make_orthogonal(fit)
+    if not fit.fits_correlations:
+        make_orthogonal(fit)
     fit = align_in_place(fit, method)
     if rotation == "oblimin":
         make_oblique(fit)

@@ -33,6 +33,8 @@ def for_all_columns(fit: Fit, matrices: Float[np.ndarray, "*draw kept kept"]) ->
 
 def check_rotatable(fit: Fit) -> None:
     """Refuse loadings whose zeros restrict the covariance. K (K - 1) / 2 of them would only fix the rotation."""
+    if fit.fits_correlations:
+        raise InputError("This model has fitted the correlations of its factors, which factor_correlations gives.")
     symmetry = fit.symmetry("shared")
     factors = fit.shared.shape[2]
     zeros = int((fit.shared == 0).all(0).sum())
@@ -40,7 +42,8 @@ def check_rotatable(fit: Fit) -> None:
         raise InputError(
             f"rotation='oblimin' cannot find the correlations of these factors. Their prior, such as a Pattern, fixes "
             f"{zeros} loadings at zero, and the model takes the factors to be uncorrelated, so oblimin would only give "
-            "that assumption back. Fit as many factors under the default prior, and rotate those."
+            "that assumption back. Use StackFA(correlated=True), or fit as many factors under the default prior, and "
+            "rotate those."
         )
 
 
@@ -78,7 +81,9 @@ def make_orthogonal(fit: Fit) -> None:
 
 
 def factor_correlations(idata: InferenceData) -> pd.DataFrame:
-    """The posterior mean correlations of the kept shared factors. They are zero unless `align` rotated by oblimin.
+    """The posterior mean correlations of the kept shared factors.
+
+    They are zero unless the model has `correlated=True`, or `align` rotated by oblimin.
 
     Example:
         >>> bifax.factor_correlations(bifax.align(idata, rotation="oblimin")).shape

@@ -72,8 +72,11 @@ def rotate_factors(
         own = matrices
         if way == "order":
             own = np.abs(matrices)
-        elif way == "scores" and not orthogonal:
+        elif way in ("scores", "covariance") and not orthogonal:
             own = np.linalg.inv(matrices).mT
-        _multiply(fit.groups["posterior"][name], block, own)
+        site = fit.groups["posterior"][name]
+        _multiply(site, block, own)
+        if way == "covariance":  # the same along its other axis
+            _multiply(site.copy(data=site.values.mT), block, own)
     fit.after_rotation(block)
     _record(fit, block, matrices)

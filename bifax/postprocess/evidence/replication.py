@@ -55,7 +55,7 @@ def _sample(fit: Fit, new: Any) -> tuple[tuple[str, ...], Sample]:
         means[part.rows] = part.expected
         limits_of[part.rows] = part.study or 0
     if fit.margins:
-        cells = Cells.of(fit.margins, rows.values, limits_of, rows.exposure)
+        cells = Cells.of(fit.margins, rows.values, limits_of, rows.exposure, rows.limits)
     else:
         cells = None
     sample = sample_from(rows.data, rows.values, means, deviations, fit.margins, cells)

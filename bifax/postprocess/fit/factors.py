@@ -82,7 +82,8 @@ class FitFactors(FitArrays):
     def names(self, s: int | None = None) -> list[str]:
         """The names of the kept shared factors, or of the kept other factors of study s."""
         if s is None:
-            return [f"shared_{k + 1}" for k in np.flatnonzero(self.kept())]
+            given = self.settings.factor_names
+            return [given[k] if given else f"shared_{k + 1}" for k in np.flatnonzero(self.kept())]
         kept = self.others_kept
         if self.claims is not None:
             return self.claims["name"].values[s, kept[s]].tolist()

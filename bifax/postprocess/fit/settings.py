@@ -14,7 +14,7 @@ from bifax.data.preparation.screening import SetAside
 from bifax.numerics.symmetry import Symmetry
 
 #: Raise this when what is stored changes, and teach `compat/fits.py` to read every earlier version.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 #: The level of a model with no test. No p-value is that small.
 NO_TEST = 0.0
 
@@ -67,6 +67,11 @@ class FitSettings:
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     missing: Missing = None
     set_aside: SetAside = SetAside([], {})
+    #: The variables whose limits came row by row.
+    limited_by_row: list[str] | None = optional()
+    #: What the command did to the rows: the offset of each variable that it logged, and its columns of limits by side.
+    logarithms: dict[str, float] | None = optional()
+    limit_columns: dict[str, dict[str, str]] | None = optional()
     #: How they were standardised, and the studies that were found to be in other units.
     scale: Scale
     rescaled_studies: list[str] | None = optional()
@@ -87,6 +92,8 @@ class FitSettings:
     orientation: str | None = optional()
     #: That of each block whose prior does not allow all rotations.
     symmetry: dict[str, Symmetry] = field(default_factory=dict)
+    #: The names that a prior gave the shared columns.
+    factor_names: list[str] | None = optional()
     #: For each site of a user's that follows the factors: their block, and whether it takes their signs.
     turning: dict[str, tuple[str, bool]] = field(default_factory=dict)
 

@@ -13,14 +13,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from bifax.numerics.batches import batches
+from bifax.postprocess.fit.arrays import SUMMARY_DRAWS
 from bifax.postprocess.fit.factors import FitFactors
 
 if TYPE_CHECKING:
     from bifax.postprocess.alignment.counting import Block
 
 Part: TypeAlias = Literal["total", "shared", "specific", "noise"]
-#: How a site follows loadings L that become L M: like them, like their scores, or only in its order.
-Follows: TypeAlias = Literal["loadings", "scores", "order"]
+#: How a site follows loadings L that become L M: like them, their scores or the scores' covariance, or in order.
+Follows: TypeAlias = Literal["loadings", "scores", "covariance", "order"]
 #: Some rows of a variable x variable matrix in each draw.
 RowDraws: TypeAlias = Callable[[slice], Float[np.ndarray, "draw some variable"]]
 
@@ -66,6 +67,8 @@ class Fit(FitFactors):
     own_factors_are_free: ClassVar[bool] = True
     #: Whether the shared factors may be rotated so that what a study lacks is one column.
     shared_factors_are_free: ClassVar[bool] = True
+    #: Whether the correlations of the shared factors are parameters of the model, and not the result of a rotation.
+    fits_correlations: ClassVar[bool] = False
     #: What lies outside the kept factors and the noise: as a label, and as the subject of a sentence.
     remainder: ClassVar[tuple[str, str]] = "weak factors", "Factors that were not kept"
 
@@ -134,6 +137,10 @@ class Fit(FitFactors):
     def shared_loadings_in(self, s: int) -> Float[np.ndarray, "variable kept"]:
         """The posterior mean of the kept shared factors, as study s has them."""
         return self.mean_loadings()
+
+    def shared_draws_in(self, s: int, draws: Int[np.ndarray, " draw"]) -> Float[np.ndarray, "draw variable kept"]:
+        """Some draws of the kept shared factors, for one standard deviation of each in study s."""
+        return self.pattern[draws][..., self.kept()].astype(float)
 
     def other_loadings(self) -> Float[np.ndarray, "study variable column"]:
         """The mean loadings of the columns that `others_kept` marks, kept or not, at their usual strength."""
@@ -281,6 +288,21 @@ class Fit(FitFactors):
         shared = self.pattern[:, chosen].mean(0, dtype=float)[:, columns]
         own = self.specific[:, s, chosen].mean(0, dtype=float)[:, self.supported[s]]
         return shared @ self.score_covariance(s)[np.ix_(columns, columns)] @ shared.T + own @ own.T
+
+    def _block_parameters(self, block: "Block", chosen: Int[np.ndarray, " some"]) -> float:
+        """The free loadings of these variables on a block's kept factors, less the angles that only rotate them."""
+        columns = block.columns[self.kept_columns(block.study)[block.columns]]
+        draws = self.shown(block.study)[self.spaced(SUMMARY_DRAWS)][:, chosen][..., columns]
+        angles = 0 if block.named else len(columns) * (len(columns) - 1) / 2
+        return max(float((draws != 0).mean(0).sum()) - angles, 0)
+
+    def factor_parameters(self, chosen: Int[np.ndarray, " some"]) -> Float[np.ndarray, " study"]:
+        """How many free parameters `kept_covariance` has. Studies share those of a common factor by their rows."""
+        counts = np.zeros(len(self.studies))
+        for block in self.blocks():
+            rows = self.dof * block.members
+            counts += self._block_parameters(block, chosen) * rows / rows.sum()
+        return counts
 
     def _mean_root(self, s: int) -> Float[np.ndarray, "variable factor"]:
         own = self.specific[:, s].mean(0)[:, self.constant("specific_allowed")[s]]

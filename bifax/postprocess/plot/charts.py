@@ -26,7 +26,7 @@ from bifax.postprocess.tables.intervals import tails
 MOST_STRENGTHS = 48
 
 
-def _rows(ax: Axes | None, names: Any, width: float = 4.5) -> Axes:
+def named_rows(ax: Axes | None, names: Any, width: float = 4.5) -> Axes:
     """Axes with a named row for each item, the first on top."""
     ax = canvas(ax, width + room(names), float(np.clip(1.4 * LINE * len(names), 0.9, 11)) + 1.2)
     ax.set_ylim(len(names) - 0.4, -0.6)
@@ -64,7 +64,7 @@ def top_variables(
     study = None if name in fit.names() else _fitted_in(fit)[name].idxmax()
     values = loading_tables.loadings(idata, study, standardize=True)[name]
     top = values.abs().nlargest(check_count("count", count)).index
-    ax = _rows(ax, top)
+    ax = named_rows(ax, top)
     label = "standardised loading"
     if not fit.is_point_estimate:
         s = fit.block_of(study)
@@ -100,7 +100,7 @@ def variance_explained(
         table = table[has.columns].where(has).mean().to_frame("share")
     elif by == "variable":
         table = table.groupby(level="variable", sort=False).mean().sort_values("noise")
-    ax = _rows(ax, table.index, 5.5)
+    ax = named_rows(ax, table.index, 5.5)
     left = np.zeros(len(table))
     for (name, shares), colour in zip(
         table.items(), (*COLOURS[:2], *["#777777"] * (by == "study"), GREY), strict=False
@@ -140,7 +140,7 @@ def strengths(
     mean, lower, upper = (
         one[names].to_numpy().T.ravel() for one in (table, *strength_tables.strengths_interval(idata, level=level))
     )
-    ax = _rows(ax, [f"{short(name, 13)}: {short(study, 11)}" for name in names for study in table.index])
+    ax = named_rows(ax, [f"{short(name, 13)}: {short(study, 11)}" for name in names for study in table.index])
     colours = np.repeat([COLOURS[i % 2] for i in range(len(names))], len(table))
     ax.hlines(range(len(mean)), lower, upper, list(colours))
     ax.scatter(mean, range(len(mean)), 16, list(colours))
@@ -166,7 +166,7 @@ def scores(idata: InferenceData, data: Any, factor: str | int = 0, *, ax: Axes |
     values = prediction.scores(idata, data)[name].to_numpy()
     rng = np.random.default_rng(0)
     studies = [study for study in data.names if has[name].get(study, name in fit.names())]
-    ax = _rows(ax, studies)
+    ax = named_rows(ax, studies)
     for row, study in enumerate(studies):
         own = values[(data.labels == data.names.index(study)) & ~np.isnan(values)]
         if not len(own):
@@ -210,7 +210,7 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(table, pd.DataFrame) or not {"difference", "difference_se"} <= set(table):
         raise InputError("Pass the table that bifax.compare returns.")
-    ax = _rows(ax, [short(name) for name in table.index])
+    ax = named_rows(ax, [short(name) for name in table.index])
     ax.errorbar(
         table["difference"].to_numpy(),
         range(len(table)),

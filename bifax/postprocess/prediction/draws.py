@@ -16,8 +16,8 @@ from bifax.postprocess.prediction.rows import Rows, StudyRows
 
 
 def latent_at_mean(fit: Fit, rows: Rows, part: StudyRows, samples: int = 0) -> LatentRows:
-    """The latent values of records, at the posterior mean. A new study has the first study's limits."""
-    cells = Cells.of(fit.margins or (), rows.values[part.rows], part.study or 0, rows.exposure[part.rows])
+    """The latent values of records, at the posterior mean."""
+    cells = rows.cells(fit.margins or (), part)
     loadings, noise = fit.mean_factors(part.study)
     return latent_rows(cells, part.expected, loadings * part.gains[:, None], noise * part.gains**2, samples)
 
@@ -60,9 +60,8 @@ class Draw(NamedTuple):
         return fit.joined(s, self.draw) * gains[:, None], noise * gains**2
 
     def cells(self) -> Cells:
-        """What each record says about its latent value. A new study has the first study's limits."""
-        exposure = self.rows.exposure[self.part.rows]
-        return Cells.of(self.fit.margins_at(self.draw), self.values, self.part.study or 0, exposure)
+        """What each record says about its latent value."""
+        return self.rows.cells(self.fit.margins_at(self.draw), self.part)
 
     def _covariance(self) -> Float[np.ndarray, "variable variable"]:
         loadings, noise = self.factors()
@@ -123,6 +122,9 @@ class Draw(NamedTuple):
         values = self.expected(rng) + centred
         if fit.margins:
             values = records_of(fit.margins_at(self.draw), values, s or 0, self.rows.exposure[some], rng)
+        limits = self.rows.limits_of(some)
+        if limits is not None:
+            values = values.clip(*limits)
         return with_constants(fit, s, values)
 
 

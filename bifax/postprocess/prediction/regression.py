@@ -151,45 +151,8 @@ def _undo_flattening(
     return effects / flatter**0.5, np.maximum(slopes, flatter**-0.5)
 
 
-def regress(
-    idata: InferenceData,
-    data: Any,
-    outcome: Any,
-    covariates: Any = None,
-    *,
-    event: Any = None,
-    kind: Kind | None = None,
-    level: float = 0.95,
-) -> pd.DataFrame:
-    """The effect of each kept factor on an outcome, given the other factors, the study and the covariates.
-
-    The effects allow for the error in each row's scores, and the intervals also for the doubt about the loadings. An
-    outcome with too few cases for its effects is refused. It needs the `regress` extra.
-
-    Args:
-        idata: A fit.
-        data: Rows, in any form that `scores` takes. Their survey weights and clusters are used. A table has those in
-            the columns in which the fit had them.
-        outcome: A Series that is matched by row name, an array in the order of the rows, a dict of either by study,
-            or the name of a column of `data`. For survival it is the time of follow-up.
-        covariates: Further columns to adjust for, in the same forms. The fit's own covariates are always included.
-        event: For survival: 1 if the time ended in the event, and 0 if it was censored.
-        kind: "continuous", "binary" or "survival". By default it follows from the outcome and `event`.
-        level: The probability of the intervals.
-
-    Returns:
-        The `estimate`, `lower` and `upper` for one standard deviation of each factor. `attrs["scale"]` says whether
-        that is a change in the outcome, a log odds ratio or a log hazard ratio, and `attrs["rows"]` how many were used.
-
-    Example:
-        >>> outcome = bifax.scores(idata, data)["shared_1"] + np.random.default_rng(0).normal(size=400)
-        >>> bifax.regress(idata, data, outcome)["estimate"].idxmax()
-        'shared_1'
-    """
-    fit = view_of(idata, needs="density")
-    probability = tails(level)[1]
-    rows = match_rows(fit, data, design=True)
-    rows, found = _usable(rows, outcome_of(rows.data, data, outcome, event, covariates, kind))
+def _effects(fit: Fit, rows: Rows, found: Outcome, probability: float) -> pd.DataFrame:
+    """The effects in these rows. `variance` is that of each estimate at given loadings, widened as its interval is."""
     labels = rows.data.labels
     cases = _cases(found)
     design = Design(labels, effective_weights(rows.data), cluster_codes(rows.data.cluster, labels))
@@ -198,8 +161,6 @@ def regress(
     counts = _estimable(fit, rows, lambda some: design.worth(some & informative), adjusted.shape[1], noun)
     if len(labels) <= adjusted.shape[1] + len(counts) + len(rows.data.names):
         raise InputError(f"{len(labels)} rows are too few for {len(counts)} factors, the studies and the covariates.")
-    if fit.is_point_estimate:
-        warn("This fit is a point estimate, so the intervals leave out the doubt about its loadings.", BifaxWarning)
 
     known = _whiten(rows.design, labels)  # the fit has taken these out of the rows already
     if known.size:
@@ -225,7 +186,86 @@ def regress(
     else:  # a sandwich is the spread of the cases about their own mean, and a few cases can agree by chance
         margin = special.stdtrit(dof, probability) * np.sqrt(robust * (dof + 1) / dof + between)
         margin = np.maximum(margin, special.ndtri(probability) * np.sqrt(modelled + between))
-    columns = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
-    table = pd.DataFrame(columns, pd.Index(counts.index, name="factor"))
-    table.attrs = {"scale": EFFECT_UNITS[found.kind], "rows": len(labels)}
+    sampling = (margin / special.ndtri(probability)) ** 2 - between
+    columns = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin, "variance": sampling}
+    return pd.DataFrame(columns, pd.Index(counts.index, name="factor"))
+
+
+def _effects_by_study(fit: Fit, rows: Rows, found: Outcome, probability: float) -> tuple[pd.DataFrame, int]:
+    """Each study's effects with Cochran's test of whether they differ, and the number of rows behind them."""
+    tables = {}
+    used = 0
+    for label, study in enumerate(rows.data.names):
+        some = rows.data.labels == label
+        try:
+            tables[study] = _effects(fit, rows.take(some), found.take(some), probability)
+            used += int(some.sum())
+        except InputError as error:
+            warn(f"Study {study!r} is left out of the table. {error}", BifaxWarning)
+    if not tables:
+        raise InputError("No study has enough rows to estimate its effects by itself. Leave by_study out.")
+    table = pd.concat(tables, names=["study"]).swaplevel()
+    table = table.iloc[np.argsort(pd.Index(fit.factors()).get_indexer(table.index.get_level_values(0)), kind="stable")]
+
+    # The doubt about the loadings moves all studies' effects together, so it is no part of this test.
+    weights = 1 / table["variance"]
+    totals = weights.groupby("factor").transform("sum")
+    pooled = (weights * table["estimate"]).groupby("factor").transform("sum") / totals
+    squares = (weights * (table["estimate"] - pooled) ** 2).groupby("factor")
+    dof = squares.transform("size") - 1
+    p_values = pd.Series(special.chdtrc(dof.clip(lower=1), squares.transform("sum")), table.index, "Float64")
+    return table.assign(heterogeneity_p_value=p_values.where(dof > 0)), used
+
+
+def regress(
+    idata: InferenceData,
+    data: Any,
+    outcome: Any,
+    covariates: Any = None,
+    *,
+    event: Any = None,
+    kind: Kind | None = None,
+    level: float = 0.95,
+    by_study: bool = False,
+) -> pd.DataFrame:
+    """The effect of each kept factor on an outcome, given the other factors, the study and the covariates.
+
+    The effects allow for the error in each row's scores, and the intervals also for the doubt about the loadings. An
+    outcome with too few cases for its effects is refused. It needs the `regress` extra.
+
+    Args:
+        idata: A fit.
+        data: Rows, in any form that `scores` takes. Their survey weights and clusters are used. A table has those in
+            the columns in which the fit had them.
+        outcome: A Series that is matched by row name, an array in the order of the rows, a dict of either by study,
+            or the name of a column of `data`. For survival it is the time of follow-up.
+        covariates: Further columns to adjust for, in the same forms. The fit's own covariates are always included.
+        event: For survival: 1 if the time ended in the event, and 0 if it was censored.
+        kind: "continuous", "binary" or "survival". By default it follows from the outcome and `event`.
+        level: The probability of the intervals.
+        by_study: Give the effects in each study, indexed by factor and study. `heterogeneity_p_value` is then the
+            chance that a factor's effects differ so much if they are truly equal, by Cochran's Q.
+
+    Returns:
+        The `estimate`, `lower` and `upper` for one standard deviation of each factor. `attrs["scale"]` says whether
+        that is a change in the outcome, a log odds ratio or a log hazard ratio, and `attrs["rows"]` how many were used.
+
+    Example:
+        >>> outcome = bifax.scores(idata, data)["shared_1"] + np.random.default_rng(0).normal(size=400)
+        >>> bifax.regress(idata, data, outcome)["estimate"].idxmax()
+        'shared_1'
+    """
+    fit = view_of(idata, needs="density")
+    probability = tails(level)[1]
+    rows = match_rows(fit, data, design=True)
+    rows, found = _usable(rows, outcome_of(rows.data, data, outcome, event, covariates, kind))
+    if by_study:
+        table, used = _effects_by_study(fit, rows, found, probability)
+    else:
+        table = _effects(fit, rows, found, probability)
+        used = len(rows.values)
+    if fit.is_point_estimate:
+        warn("This fit is a point estimate, so the intervals leave out the doubt about its loadings.", BifaxWarning)
+    table = table.drop(columns="variance")
+    table.attrs = {"scale": EFFECT_UNITS[found.kind], "rows": used}
     return table

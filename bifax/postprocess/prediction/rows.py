@@ -13,8 +13,12 @@ from jaxtyping import Bool, Float, Int
 from bifax.data.building.codes import Missing, Remembered
 from bifax.data.building.columns import AbsentColumns, as_names
 from bifax.data.covariates import encode
-from bifax.data.preparation.margins import Margin, group_margins
+from bifax.data.limits import limited_variables
+from bifax.data.preparation.cells import Cells
+from bifax.data.preparation.margins import Margin, group_margins, row_limits_of
+from bifax.data.preparation.missing_covariates import draw_missing_covariates
 from bifax.data.preparation.sample import reliable_gains
+from bifax.data.preprocess import take_logarithms
 from bifax.data.reading.files import read
 from bifax.data.studies import Studies
 from bifax.errors import DataWarning, InputError, listing, plural, warn
@@ -42,11 +46,12 @@ class StudyRows(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Rows in the fit's order of variables. `design` holds their covariates."""
+    """Rows in the fit's order of variables. `design` holds their covariates, and `limits` any limits of their own."""
 
     data: Studies
     values: Float[np.ndarray, "row variable"]
     design: Float[np.ndarray, "row covariate"]
+    limits: Float[np.ndarray, "2 row variable"] | None = None
 
     @property
     def exposure(self) -> Float[np.ndarray, " row"]:
@@ -62,7 +67,22 @@ class Rows(NamedTuple):
 
     def take(self, some: Bool[np.ndarray, " row"]) -> "Rows":
         """Some of the rows."""
-        return Rows(self.data.take(some), self.values[some], self.design[some])
+        return Rows(self.data.take(some), self.values[some], self.design[some], self.limits_of(some))
+
+    def limits_of(self, some: np.ndarray) -> Float[np.ndarray, "2 some variable"] | None:
+        """The limits of some rows, if they have their own."""
+        return None if self.limits is None else self.limits[:, some]
+
+    def cells(
+        self, margins: Sequence[Margin], part: StudyRows, records: Float[np.ndarray, "some variable"] | None = None
+    ) -> Cells:
+        """What a study's records, or others in their places, say of their latent values.
+
+        A study that was not fitted has the first study's limits.
+        """
+        if records is None:
+            records = self.values[part.rows]
+        return Cells.of(margins, records, part.study or 0, self.exposure[part.rows], self.limits_of(part.rows))
 
     def by_study(self, fit: Fit, unseen: bool = False, announce: bool = True) -> Iterator[StudyRows]:
         """Yield each study's rows. A study that the fit lacks is refused, unless it may be `unseen`."""
@@ -114,21 +134,21 @@ def _columns_of(new: Any) -> list[str]:
     return as_names(getattr(new, "obs", new).columns)
 
 
-def _read(reader: Callable[..., Studies], optional: dict[str, str]) -> Studies:
-    """Read a file with those of the optional columns that it has."""
+def read_with(reader: Callable[..., Studies], optional: dict[str, str], variables: Sequence[str] = ()) -> Studies:
+    """Read a file with those of the optional columns that it has, and likewise of any `variables`."""
+    chosen: dict[str, Any] = {"variables": list(variables)} if variables else {}
     try:
-        return reader(**optional)
+        return reader(**optional, **chosen)
     except AbsentColumns as error:
         present = {role: column for role, column in optional.items() if column not in error.names}
-        if present == optional:
+        wanted = [name for name in variables if name not in error.names]
+        if present == optional and len(wanted) in (0, len(variables)):
             raise
-    return _read(reader, present)
+    return read_with(reader, present, wanted)
 
 
 def _as_studies(fit: Fit, new: Any, design: bool) -> Studies:
     """Read new rows as those of the fit were read: with its missing codes, and with its `design` if that matters."""
-    if isinstance(new, Studies):
-        return new
     study = fit.settings.study_column
     covariates = list(fit.settings.encoding)
     fitted = fit.settings.role_columns
@@ -136,7 +156,7 @@ def _as_studies(fit: Fit, new: Any, design: bool) -> Studies:
     roles: dict[str, Any] = {"exposure": fitted.get("exposure") if fit.margins else None}
     surveyed: dict[str, str] = {role: fitted[role] for role in ("weights", "cluster") if role in fitted}
     if isinstance(new, str | os.PathLike):
-        return _read(partial(read, new, study, covariates, **options, **roles), surveyed)
+        return read_with(partial(read, new, study, covariates, **options, **roles), surveyed)
     if design and (isinstance(new, pd.DataFrame) or hasattr(new, "var_names")):
         roles |= {role: column for role, column in surveyed.items() if column in _columns_of(new)}
     if isinstance(new, pd.DataFrame):
@@ -183,8 +203,25 @@ def _check_records(fit: Fit, data: Studies, margins: list[Margin]) -> None:
     exposure_matters = any(margin.likelihood.uses_exposure for margin in margins)
     if exposure_matters and ("exposure" in fit.settings.role_columns) != (data.exposure is not None):
         raise InputError("These rows must have an exposure exactly if those of the fit had one.")
+    unlimited = [name for name in fit.settings.limited_by_row or () if name not in limited_variables(data.limits)]
+    if unlimited:
+        warn(
+            f"The fit had a limit in each row for {plural('variable', unlimited)}, and these rows have none. So their "
+            "values count as exact. Studies.with_limits gives them limits.",
+            DataWarning,
+        )
     for group in group_margins(margins):
         group.likelihood.check_new_records(data, group)
+
+
+def _design(fit: Fit, data: Studies) -> Float[np.ndarray, "row covariate"]:
+    """The fit's covariates, with any gaps drawn as they were for the fit."""
+    encoding = fit.settings.encoding
+    design = encode(data.covariates, encoding)
+    if not np.isnan(design).any():
+        return design
+    columns = data.covariates[as_names(encoding)].set_axis(list(encoding), axis=1)
+    return encode(draw_missing_covariates(replace(data, covariates=columns, encoding=encoding))[0].covariates, encoding)
 
 
 def _respell(names: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
@@ -199,7 +236,10 @@ def match_rows(fit: Fit, new: Any, design: bool = False) -> Rows:
     So does the one value that a variable had throughout a study, since the fit took it to be unmeasured there. With
     `design`, the rows' survey weights and clusters matter, and are taken from the columns that the fit had them in.
     """
-    data = _as_studies(fit, new, design)
+    if isinstance(new, Studies):
+        data = new
+    else:
+        data = take_logarithms(_as_studies(fit, new, design), fit.settings.logarithms or {})
     if design:
         _warn_of_lost_design(fit, data)
     names = _respell(data.names, fit.studies)
@@ -229,6 +269,9 @@ def match_rows(fit: Fit, new: Any, design: bool = False) -> Rows:
                 column = values[:, fit.variables.get_loc(variable)]
                 column[(data.labels == label) & (column == constant)] = np.nan
     _match_categories(fit, data, values)
+    as_fitted = replace(data, variables=tuple(fit.variables), values=values.copy())
+    limits = None
     if fit.margins:
-        _check_records(fit, replace(data, variables=tuple(fit.variables), values=values.copy()), fit.margins)
-    return Rows(data, values, encode(data.covariates, fit.settings.encoding))
+        _check_records(fit, as_fitted, fit.margins)
+        limits = row_limits_of(data, as_fitted.variables, fit.margins)
+    return Rows(data, values, _design(fit, as_fitted), limits)

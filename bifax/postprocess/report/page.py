@@ -16,7 +16,8 @@ from bifax.data.storage import atomic, writable_folder
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.plot.canvas import detach_figures
 from bifax.postprocess.report import wording
-from bifax.postprocess.report.sections import Picture, Report
+from bifax.postprocess.report.items import Picture
+from bifax.postprocess.report.sections import Report
 
 #: The resolution of the parts of a figure that are not vectors, such as the cells of a heatmap.
 DPI = 150
@@ -54,13 +55,18 @@ def write_report(
     Args:
         idata: A fit.
         path: The HTML file. It needs no network, and each figure in it can be saved as SVG.
-        data: The rows that were fitted. They add the gaps, the findings of `check`, scores and a predictive check.
+        data: The rows that were fitted. They add the findings of `check`, the comparison of the studies' means, the
+            fit indices, scores and a predictive check.
         figures: A folder that also gets each figure as SVG and PDF.
 
     Example:
         >>> _ = bifax.write_report(idata, "report.html", data)
     """
-    report = Report(idata, data)
+    render(Report(idata, data), path, figures)
+
+
+def render(report: Report, path: str | os.PathLike, figures: str | os.PathLike | None) -> None:
+    """Write the page, and any files of its figures."""
     folder = None if figures is None else writable_folder(figures)
     template = resources.files("bifax.postprocess.report").joinpath("page.html.jinja").read_text("utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,19 +24,19 @@ from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.plot import charts, heatmaps, networks
 from bifax.postprocess.prediction.rows import match_rows
 from bifax.postprocess.report import headline, wording
+from bifax.postprocess.report.items import Item, Picture, as_table, with_intervals
+from bifax.postprocess.report.measurement import Measurement
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables import effects as effect_tables
 from bifax.postprocess.tables import loadings as loading_tables
 from bifax.postprocess.tables import perturbations as perturbation_tables
 from bifax.postprocess.tables import sharing as sharing_tables
 from bifax.postprocess.tables import variance as variance_tables
-from bifax.postprocess.tables.intervals import Interval
 from bifax.postprocess.tables.likelihoods import row_weights, thresholds
 from bifax.postprocess.tables.strengths import strengths, strengths_interval
 from bifax.postprocess.tables.unit_names import units_in_words
 
 MOST_PICTURES = 12
-MOST_TABLE_ROWS = 120
 #: The settings that a reader could use. The fit itself has all.
 SETTINGS = (
     "method",
@@ -53,44 +53,6 @@ SETTINGS = (
     "size_rules",
     "bifax_version",
 )
-
-
-class Picture(NamedTuple):
-    """A figure that is yet to be drawn, and the name of its file."""
-
-    name: str
-    caption: str
-    draw: Callable[[], Axes]
-
-
-#: A string is a paragraph, a list is a list of points, and a dict is a table.
-Item: TypeAlias = str | list[str] | dict[str, Any] | Picture
-
-
-def _table(caption: str, table: pd.DataFrame, style: str = "{:.3g}") -> Item:
-    if len(table) > MOST_TABLE_ROWS:
-        caption += f" (the first {MOST_TABLE_ROWS} of {len(table):,} rows)"
-    shown = table.iloc[:MOST_TABLE_ROWS].astype(object).map(lambda x: _cell(x, style))
-    return {
-        "caption": caption,
-        "header": [table.index.name or "", *table.columns],
-        "rows": [*shown.itertuples(name=None)],
-    }
-
-
-def _cell(value: object, style: str) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if pd.isna(value):
-        return ""
-    if isinstance(value, float):
-        return style.format(value)
-    return str(value)
-
-
-def _with_intervals(table: pd.DataFrame, ends: Interval, style: str = "{:.3g}") -> pd.DataFrame:
-    text, lower, upper = (one.iloc[: MOST_TABLE_ROWS + 1].map(style.format) for one in (table, *ends))
-    return (text + " (" + lower + " to " + upper + ")").reindex(table.index)
 
 
 def _studies(fit: Fit, factor: str, names: tuple[str, ...]) -> str:
@@ -116,6 +78,7 @@ class Report:
         else:
             self.studies = match_rows(self.fit, data).data
         self.rows = None if self.studies is None or self.studies.summaries else self.studies
+        self.measurement = Measurement(idata, self.rows)
 
     @cached_property
     def checks(self) -> tuple[list[Finding], list[Finding]]:
@@ -152,7 +115,7 @@ class Report:
             "A factor's strength in a study is its variance there, where 1 is its variance in the studies that have "
             f"it. {wording.STATUS_RULE} Unclear means that the study's rows cannot tell.",
             self._picture("replication", "Each factor's status and strength in each study.", heatmaps.replication),
-            _table(
+            as_table(
                 "The same, with 90% intervals",
                 shown if len(fit.studies) <= len(shown) else shown.T.rename_axis("study"),
             ),
@@ -174,14 +137,14 @@ class Report:
         items: list[Item] = [
             "A factor is a pattern of variables that rise and fall together. A standardised loading is the change in a "
             "variable, in its standard deviations, that goes with one standard deviation of the factor.",
-            _table("The kept factors", pd.DataFrame.from_dict(rows, "index").rename_axis("factor")),
+            as_table("The kept factors", pd.DataFrame.from_dict(rows, "index").rename_axis("factor")),
             self._picture("loadings", "The standardised loadings of all kept factors.", heatmaps.all_loadings),
         ]
         if fit.claims is None and not has.all(axis=None):
             items.append(self._picture("sharing", "Which studies have each factor.", heatmaps.sharing))
         if fit.strength_draws() is not None and not has.empty:
-            table = _with_intervals(strengths(self.idata), strengths_interval(self.idata), "{:.2f}")
-            items.append(_table("Each factor's strength, where 1 is the average, with 95% intervals", table.T))
+            table = with_intervals(strengths(self.idata), strengths_interval(self.idata), "{:.2f}")
+            items.append(as_table("Each factor's strength, where 1 is the average, with 95% intervals", table.T))
             items.append(self._picture("strengths", "The strengths, with 95% intervals.", charts.strengths))
         return items
 
@@ -212,7 +175,7 @@ class Report:
         return [
             "Each study has its own version of these factors, and the other sections show their average. Congruence "
             "is the cosine between two sets of loadings, which is 1 if one is a multiple of the other.",
-            _table("The congruence of each study's loadings with the average", table, "{:.3f}"),
+            as_table("The congruence of each study's loadings with the average", table, "{:.3f}"),
             *pictures,
         ]
 
@@ -228,7 +191,7 @@ class Report:
             f"{describe_test(self.fit)} The p-value is the chance of so large a difference among studies that do not "
             "differ. Novelty is the share of a factor that lies outside the shared factors: near 0, it is a shared "
             "pattern that is stronger in that study. A factor is stable if each chain finds it by itself.",
-            _table(
+            as_table(
                 "The kept factors, and then the candidates that were not kept",
                 shown.rename(columns={"p_value": "p-value", "r_hat": "largest R-hat"}),
             ),
@@ -246,7 +209,7 @@ class Report:
             table["effective rows, under any weights and clusters"] = (
                 fit.constant("effective_sizes").round().astype(int)
             )
-        items: list[Item] = [_table("The studies", table, "{:.1%}")]
+        items: list[Item] = [as_table("The studies", table, "{:.1%}")]
         aside = fit.settings.set_aside.variables
         if aside:
             items.append(f"{plural('Variable', aside, 'is', 20)} constant or an exact sum of others, and so set aside.")
@@ -274,7 +237,7 @@ class Report:
             items.append(" ".join([*said, "Loadings and covariances are those of the latent values."]))
         if "thresholds" in fit.posterior:
             items.append(
-                _table("Thresholds between answers, with 95% intervals", thresholds(self.idata).reset_index(1))
+                as_table("Thresholds between answers, with 95% intervals", thresholds(self.idata).reset_index(1))
             )
         df = fit.df()
         if df:
@@ -283,7 +246,7 @@ class Report:
             )
             if self.rows is not None:
                 lightest = row_weights(self.idata, self.rows).nsmallest(10).to_frame()
-                items.append(_table("The ten rows with the least weight", lightest))
+                items.append(as_table("The ten rows with the least weight", lightest))
         return items
 
     def _covariates(self) -> list[Item]:
@@ -291,9 +254,9 @@ class Report:
             return []
         table = effect_tables.effects(self.idata)
         return [
-            _table(
+            as_table(
                 f"Effects with 95% intervals, in {units_in_words(self.fit)}",
-                _with_intervals(table, effect_tables.effects_interval(self.idata)),
+                with_intervals(table, effect_tables.effects_interval(self.idata)),
             )
         ]
 
@@ -305,7 +268,7 @@ class Report:
                 "correlations outside their 95% intervals": self.misfit["outside"],
                 "variance in factors that were not kept": self.misfit["not_kept"],
             }
-            items.append(_table("How well the kept factors reproduce each study", pd.DataFrame(shown), "{:.1%}"))
+            items.append(as_table("How well the kept factors reproduce each study", pd.DataFrame(shown), "{:.1%}"))
         if not gives(self.fit.settings, "density"):
             return [*items, describe_limits(self.fit.settings)]
         if self.rows is None:
@@ -329,7 +292,7 @@ class Report:
         return [
             "R-hat compares the spread between chains with that within them, and is 1 when they agree. Among many "
             "values a few are high by chance, so the verdict asks that the 95th percentile be at most 1.05.",
-            _table("R-hat", table, "{:.3f}"),
+            as_table("R-hat", table, "{:.3f}"),
             self._picture(
                 "trace", "The covariance on which the chains agree least. They should overlap.", charts.trace
             ),
@@ -348,13 +311,13 @@ class Report:
             "You can adapt this paragraph for a paper.",
             text,
             references,
-            _table("Settings", table.rename_axis("setting").to_frame()),
+            as_table("Settings", table.rename_axis("setting").to_frame()),
         ]
 
     def _variance(self) -> list[Item]:
         caption = "Each study's variance. The weak factors are those that were fitted but not kept."
         return [
-            _table(caption, variance_tables.kept_variance(self.idata), "{:.1%}"),
+            as_table(caption, variance_tables.kept_variance(self.idata), "{:.1%}"),
             self._picture("variance", caption, charts.variance_explained),
         ]
 
@@ -367,15 +330,18 @@ class Report:
     def _perturbations(self) -> list[Item]:
         if self.fit.perturbations("mean") is None:
             return []
-        return [_table("Distances between studies", perturbation_tables.study_distances(self.idata))]
+        return [as_table("Distances between studies", perturbation_tables.study_distances(self.idata))]
 
     def sections(self) -> dict[str, list[Item]]:
         """The sections that have something to say, in their order."""
         found = {
             "Which studies have each factor": self._replication(),
-            "Factors": self._factors(),
+            "Factors": self._factors() + self.measurement.correlations(),
             "Largest loadings": self._largest_loadings(),
             "Loadings in each study": self._versions(),
+            "Which study is higher on the factors": self.measurement.means(),
+            "Variables that behave differently": self.measurement.invariance(),
+            "Reliability": self.measurement.reliability(),
             "Evidence": self._evidence(),
             "Variance explained": self._variance(),
             "Shared network": self._network(),
@@ -383,7 +349,7 @@ class Report:
             "Likelihood": self._likelihood(),
             "Covariates": self._covariates(),
             "Perturbations": self._perturbations(),
-            "How well it fits": self._fit_to_rows(),
+            "How well it fits": self.measurement.fit_indices() + self._fit_to_rows(),
             "Chains": self._chains(),
             "Methods": self._methods(),
         }

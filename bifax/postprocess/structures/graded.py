@@ -69,6 +69,13 @@ class GradedFit(GradedAlignment):
         deviations = np.sqrt(self.draws("strengths")[:, s, None][..., kept])
         return (self.pattern[..., kept] * deviations).mean(0, dtype=float)
 
+    def shared_draws_in(self, s: int, draws: np.ndarray) -> np.ndarray:
+        return super().shared_draws_in(s, draws) * np.sqrt(self.draws("strengths")[draws, s, None][..., self.kept()])
+
+    def factor_parameters(self, chosen: np.ndarray) -> np.ndarray:
+        """Each factor also has a strength in every study, of which the average is fixed."""
+        return super().factor_parameters(chosen) + self.kept_columns(None).sum() * (1 - self.dof / self.dof.sum())
+
     def other_loadings(self) -> np.ndarray:
         return np.broadcast_to(self.mean_shared, (len(self.studies), *self.mean_shared.shape))
 

@@ -111,6 +111,12 @@ class PerturbedFit(BlockFit):
         """The perturbation counts with the kept factors."""
         return self.covariance(s)[np.ix_(chosen, chosen)]
 
+    def factor_parameters(self, chosen: np.ndarray) -> np.ndarray:
+        """A perturbation can give its study any covariance, so only the reference study tests the factors."""
+        is_reference = np.array(self.studies) == str(self.settings.model.get("reference"))
+        pairs = len(chosen) * (len(chosen) + 1) / 2
+        return np.where(is_reference, super().factor_parameters(chosen).sum(), pairs)
+
     def mean_factors(self, s: int | None) -> tuple[np.ndarray, np.ndarray]:
         if s is None:
             return super().mean_factors(s)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bifax.data.preparation.spectrum import EDGE_MARGIN, noise_edge
-from bifax.postprocess.alignment.counting import NoiseFloor, pooled_floor
+from bifax.postprocess.alignment.counting import Block, NoiseFloor, pooled_floor
 from bifax.postprocess.fit.view import Fit, Site
 from bifax.postprocess.structures.blocks import BlockFit
 
@@ -33,3 +33,10 @@ class SubspaceFit(BlockFit):
         """Own factors lie among the shared ones, whose sampling error is then the noise."""
         cut = EDGE_MARGIN * float(noise_edge(1, self.dof[members.argmax()]))
         return NoiseFloor(pooled_floor(self, members).noise, cut, self._shared_root)
+
+    def _block_parameters(self, block: Block, chosen: np.ndarray) -> float:
+        """An own factor has a weight on each shared one, in place of a loading on each variable."""
+        if block.study is None:
+            return super()._block_parameters(block, chosen)
+        count = self.kept(block.study)[block.columns].sum()
+        return max(float(count * self.kept().sum() - count * (count - 1) / 2), 0)

@@ -50,6 +50,13 @@ class VaryingFit(BlockFit):
     def shared_loadings_in(self, s: int) -> np.ndarray:
         return self.study_loadings()[:, s].mean(0, dtype=float)[:, self.kept()]
 
+    def shared_draws_in(self, s: int, draws: np.ndarray) -> np.ndarray:
+        return self.study_loadings()[draws, s][..., self.kept()].astype(float)
+
+    def _block_parameters(self, block: Block, chosen: np.ndarray) -> float:
+        """The studies' versions count as free of one another."""
+        return super()._block_parameters(block, chosen) * block.members.sum()
+
     def joined(self, s: int | None, draws: Any) -> np.ndarray:
         joined = super().joined(s, draws)
         if s is not None:

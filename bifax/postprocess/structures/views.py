@@ -7,6 +7,7 @@ from bifax.postprocess.fit.settings import FitSettings
 from bifax.postprocess.fit.trust import Need, require
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.structures.blocks import BlockFit
+from bifax.postprocess.structures.correlated import CorrelatedFit
 from bifax.postprocess.structures.graded import GradedFit
 from bifax.postprocess.structures.linked import LinkedFit
 from bifax.postprocess.structures.perturbed import PerturbedFit
@@ -16,6 +17,7 @@ from bifax.postprocess.structures.varying import VaryingFit
 
 VIEWS: dict[str, type[Fit]] = {
     "blocks": BlockFit,
+    "correlated": CorrelatedFit,
     "linked": LinkedFit,
     "subspace": SubspaceFit,
     "sparse": SparseFit,

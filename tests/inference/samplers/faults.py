@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from bifax.inference.samplers import pfa, sufa
 from bifax.inference.steps import (
+    correlations,
     latent_rows,
     loadings,
     missing,
@@ -161,6 +162,18 @@ FAULTS = {
         argument(rotation_flow, "draw_flow", 2, lambda on, density: lambda x: density(x) * times(on, 0.5)),
     ),
     "a trajectory without the subspaces": ("draw_trajectory", argument(trajectory, "make_trajectory", 8, scaled(0.0))),
+    "correlations under the inverse Wishart's prior": (
+        "draw_correlations",
+        result(correlations, "_log_prior_ratio", scaled(0.0)),
+    ),
+    "scores left uncorrelated": (
+        "correlate_scores",
+        argument(correlations, "block_diag", 0, lambda on, root: jnp.where(on, jnp.eye(len(root)), root)),
+    ),
+    "a root of the correlations transposed": (
+        "use_correlations",
+        result(correlations, "cholesky", lambda on, root, _: jnp.where(on, root.T, root)),
+    ),
     "no scores for the surplus rows": (
         "draw_scores",
         argument(sweep, "draw_moments", 1, lambda on, stats: stats._replace(surplus=stats.surplus * ~on)),

@@ -25,7 +25,7 @@ from bifax import likelihoods
 from bifax.inference.registry import structure_of
 from bifax.inference.runtime.compilation import quick_options
 from bifax.inference.runtime.devices import use_device
-from bifax.inference.samplers import graded, pfa, sufa, tetris
+from bifax.inference.samplers import correlated, graded, pfa, sufa, tetris
 from bifax.inference.steps import strengths
 from bifax.inference.steps.chunks import row_positions
 from bifax.likelihoods.choice import check_likelihood
@@ -186,6 +186,9 @@ def latent_functions(state, chunks):
 
 def own_functions(state, sampler):
     own, shared = state.own, state.factors.shared
+    if isinstance(sampler, correlated.CorrelatedGibbs):
+        pairs = np.triu_indices(len(own), 1)
+        return {"correlations": own[pairs] ** 2, "size": (own**2).sum(), "volume": jnp.linalg.slogdet(own)[1]}
     if isinstance(sampler, sufa.SUFAGibbs):
         return {"subspaces": own.matrices**2}
     if isinstance(sampler, tetris.TetrisGibbs):

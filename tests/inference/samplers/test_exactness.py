@@ -26,6 +26,7 @@ TALL, WIDE = ((9, 6), 4), ((3, 4), 5)
 GAPS = [(0, 5, 0), (0, 6, 1), (0, 6, 2), (1, 0, 0), (1, 1, 1), (1, 2, 2), (1, 3, 3)]
 GAPPY = (7, 4), 4, GAPS
 BIFACTOR = np.array([[1, 1, 0], [1, 1, 0], [1, 0, 1], [1, 0, 1]])
+THREE_SCALES = np.array([[1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [0, 0, 1]])
 CENTRE = np.array([[1.0, 0.0], [0.5, 0.0], [-0.8, 0.0], [0.0, 0.0]])
 MILD_NOISE = dist.InverseGamma(3.0, 1.5)
 #: The default prior of alpha draws values beyond 1e20, which overflow any test function.
@@ -166,6 +167,15 @@ CASES = {
         short_with_flow,
         ("plain", "rotation", "flow"),
         {"rotation with the exponent df / 2": "rotation", "a flow under half the density": "flow"},
+    ),
+    "stack, correlated": Case(
+        bifax.StackFA(prior=priors.Pattern(THREE_SCALES), correlated=True),
+        ((7, 5), 5, GAPS[:3]),
+        faults={
+            "correlations under the inverse Wishart's prior": "whole",
+            "scores left uncorrelated": "whole",
+            "a root of the correlations transposed": "whole",
+        },
     ),
     "ind": Case(bifax.IndFA(2), TALL, with_trajectories, ("plain", "trajectory")),
     "dirichlet-laplace": Case(

@@ -1,0 +1,1 @@
+"""Compare the studies on the shared factors: their means, and the variables that behave differently."""
