@@ -36,8 +36,13 @@ def judge(idata):
 CLOSING = "\nprint(json.dumps(found))"
 COMMAND = """
 from bifax.cli import main
-write_report = bifax.write_report
-bifax.write_report = lambda *given, **options: timed("report", write_report, *given, **options)
+try:
+    from bifax.cli import outputs as holder
+    name = "render"
+except ImportError:  # a commit whose command calls write_report
+    holder, name = bifax, "write_report"
+write = getattr(holder, name)
+setattr(holder, name, lambda *given, **options: timed("report", write, *given, **options))
 main(["fit", sys.argv[1], "--study", "study", "--join", "outer", "--out", sys.argv[2]])
 found["ended"] = time.time()
 judge(bifax.load(sys.argv[2] + "/fit.nc"))

@@ -24,6 +24,7 @@ FACTORS = {
     "outcomes.md": [2],
     "data.md": [1],
     "priors.md": [5],
+    "groups.md": [3],
     "extending.md": [2, 3],
     "wide.md": [15],
 }
