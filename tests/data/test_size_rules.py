@@ -36,9 +36,9 @@ def test_only_the_rules_that_decide_something_are_recorded():
 @pytest.mark.xdist_group("bmsfa")
 def test_a_fit_stores_them(monkeypatch):
     assert settings(fitted("bmsfa"))["size_rules"] == {}
-    monkeypatch.setattr(size_rules, "MOST_VARIABLE_SWEEPS", 12 * 2000)
+    monkeypatch.setattr(size_rules, "MOST_VARIABLE_SWEEPS", 12 * 4000)
     idata = bifax.fit(bifax.BMSFA(3, 2), example().data, progress=False)
-    assert settings(idata)["size_rules"] == {"most_sweeps": 2000}
+    assert settings(idata)["size_rules"] == {"most_sweeps": 4000}
 
 
 def test_factors_that_fade_into_the_noise_get_room_from_the_first_round():

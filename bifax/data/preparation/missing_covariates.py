@@ -50,7 +50,8 @@ def _regress(
     return predictions, np.sqrt(((targets - predictions)[known] ** 2).sum(0) / dof)
 
 
-def _draw_column(data: Studies, covariates: pd.DataFrame, name: str, rng: np.random.Generator) -> pd.Series:
+def _draw_column(data: Studies, covariates: pd.DataFrame, name: str) -> pd.Series:
+    rng = np.random.default_rng(list(name.encode()))  # a plain seed would repeat the normals of simulated data
     column = covariates[name]
     known = column.notna().to_numpy()
     if known.sum() < ROWS_PER_AXIS or known.mean() < 0.5:
@@ -80,7 +81,6 @@ def draw_missing_covariates(data: Studies) -> tuple[Studies, list[Finding]]:
     gaps = data.covariates.isna().sum()
     if not gaps.any():
         return data, []
-    rng = np.random.default_rng(0)
     covariates = data.covariates.copy()
     advice = (
         "Each gap gets one draw from what the rest of its row predicts, so no row is lost. That assumes that the "
@@ -88,6 +88,6 @@ def draw_missing_covariates(data: Studies) -> tuple[Studies, list[Finding]]:
     )
     findings = []
     for name in gaps.index[gaps > 0]:
-        covariates[name] = _draw_column(data, covariates, name, rng).array
+        covariates[name] = _draw_column(data, covariates, name).array
         findings.append(Finding(MISSING_COVARIATE, f"{name!r} lacks {gaps[name]:,} of {len(covariates):,}", advice))
     return replace(data, covariates=covariates), findings

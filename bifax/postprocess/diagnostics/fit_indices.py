@@ -75,19 +75,22 @@ def _scaling(moments: StudyMoments, whiten: Float[np.ndarray, "some some"]) -> f
         squares += ((whiten @ departure @ whiten.T) ** 2).sum()
     count = max(groups.max() + 1, 2)
     variance = moments.inflation * squares * count / (count - 1)
-    return float(len(clusters) * variance / 2 / max(np.triu(moments.known).sum(), 1))
+    rows = len(clusters)
+    variance *= rows / max(rows - 2, 1)  # centring the rows has hidden that much
+    return float(rows * variance / 2 / max(np.triu(moments.known).sum(), 1))
 
 
 def _discrepancy(moments: StudyMoments, parameters: float) -> Discrepancy:
     size = len(moments.chosen)
     rows = len(moments.values) - 1
     whiten = solve_triangular(np.linalg.cholesky(moments.implied), np.eye(size), lower=True)
-    scaling = _scaling(moments, whiten)
     ratios = np.linalg.eigvalsh(whiten @ moments.observed @ whiten.T)
+    level = max(ratios.mean(), TINY)  # errors grow with the study's own variances, and not with the model's
+    scaling = _scaling(moments, whiten) / level**2
     if rows > LEAST_ROWS_PER_VARIABLE * size * scaling and ratios.min() > 0:
         statistic = (rows - scaling * (2 * size + 5) / 6) * (ratios - 1 - np.log(ratios)).sum()  # Bartlett's multiplier
     else:  # its quadratic form, which needs no more rows than variables (Browne, 1974)
-        statistic = rows * ((ratios - 1) ** 2).sum() / 2
+        statistic = rows * (((ratios - 1) / level) ** 2).sum() / 2
 
     # The discrepancy of uncorrelated variables is the model's, plus that between the two.
     dof = np.triu(moments.known).sum() - parameters

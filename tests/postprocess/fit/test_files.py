@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from conftest import MODELS, example, fit, fitted
@@ -53,6 +54,10 @@ def test_fits_of_every_format_version_still_open(path):
     assert bifax.evidence(idata)["p_value"].dropna().to_dict() == expected.get("p_values", {})
     if "status" in expected:
         assert bifax.replication(idata)["status"].tolist() == expected["status"]
+    if "factor_correlations" in expected:
+        pd.testing.assert_frame_equal(
+            bifax.factor_correlations(idata), pd.DataFrame(expected["factor_correlations"]), check_names=False
+        )
     rows = bifax.read(path.with_name("rows.csv"), "study", "x1")
     if "loadings" in expected:  # the scores and densities of records are simulated
         np.testing.assert_allclose(bifax.loadings(idata), expected["loadings"])
