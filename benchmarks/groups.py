@@ -1,4 +1,4 @@
-"""Factor means, offsets, gains, fit indices and omega, in trials and beside lavaan. Writes the tables of docs/groups.md."""
+"""Factor means, offsets, gains, fit indices and omega, in trials and beside lavaan. Writes tables of docs/groups.md."""
 
 import argparse
 import json
@@ -18,8 +18,8 @@ SPLITS = 25
 FIVE_ANSWERS = np.array([-1.2, -0.4, 0.4, 1.2])
 TWO_SCALES = Pattern({"first": [f"v{p}" for p in range(1, 7)], "second": [f"v{p}" for p in range(7, 13)]})
 ABILITIES = Pattern({"visual": ["x1", "x2", "x3"], "textual": ["x4", "x5", "x6"], "speed": ["x7", "x8", "x9"]})
-#: lavaan's `cfa` of ABILITIES by school, with equal loadings, residuals, lv.variances and lv.covariances, as in Stack FA.
-#: The SRMR is its `srmr_bentler_nomean`.
+#: lavaan's `cfa` of ABILITIES by school, with equal loadings, residuals, lv.variances and lv.covariances, as in
+#: Stack FA. The SRMR is its `srmr_bentler_nomean`.
 STRICT_HS1939 = {"cfi": 0.9109, "rmsea": 0.0872, "srmr": 0.0930}
 FITS = {
     "Confirmatory": (bifax.StackFA(prior=TWO_SCALES, correlated=True), Gaussian()),

@@ -73,6 +73,7 @@ def draw_invariance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     # The gain of a variable that hardly loads on the factors can be anything, so such do not set the range.
     gains = np.r_[0.5, 1.5, table["gain"].quantile([0.05, 0.95]), differing["gain"].clip(-3, 4)]
     ax.set_ylim(gains.min() - 0.2, gains.max() + 0.2)
+    ax.margins(x=0.15)  # room for the names
     ax.axhline(1, color=GREY, linewidth=0.8, zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.set(xlabel="offset, in standard deviations of the variable", ylabel="gain")

@@ -134,6 +134,8 @@ class Measurement:
             return [opening, "No variable was shown to behave differently. That does not prove them alike.", picture]
         differing = differing.loc[differing[["offset_p_value", "gain_p_value"]].min(axis=1).sort_values().index]
         clearest = differing[~differing.index.get_level_values("variable").duplicated()]
+        if len(self.fit.studies) == 2:  # each mirrors the other, so all are told of the one that is no reference
+            clearest = differing[differing.index.get_level_values("study") == self.fit.studies[1]]
         told = [self._difference(*cell, row, table.attrs["cut"]) for cell, row in clearest[:MOST_TOLD].iterrows()]
         count = f"{len(clearest):,} of the {wording.count_phrase(len(table.index.unique('variable')), 'variable')}"
         return [

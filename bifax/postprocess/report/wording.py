@@ -156,12 +156,20 @@ def methods(fit: Fit, test: str, worst_r_hat: float | None) -> tuple[str, list[s
     prior = settings.model.get("prior")
     if isinstance(prior, dict) and prior.get("name") == "MGPS":
         said.append("The loadings had a multiplicative gamma process prior (Bhattacharya and Dunson, 2011).")
+    if isinstance(prior, dict) and prior.get("name") == "Pattern":
+        related = "correlated" if fit.fits_correlations else "uncorrelated"
+        said.append(f"The model was confirmatory: some loadings were fixed at zero, and the factors were {related}.")
     said.append(_inference(fit, worst_r_hat))
     if fit.rule == "variance":
         rule = "more than 5% of its block's variance"
     else:
         rule = "more than noise would"
-    said += [f"A factor was kept if it explained {rule}.", *[test] * (fit.is_tested)]
+    symmetry = fit.symmetry("shared")
+    if symmetry is not None and symmetry.identified:
+        said.append("Every shared factor that the prior specified was kept.")
+    else:
+        said.append(f"A factor was kept if it explained {rule}.")
+    said += [test] * fit.is_tested
     if fit.claims is not None and len(fit.studies) > 1:
         said.append(
             "Each factor's variance in each study was estimated by least squares from the covariances between "
