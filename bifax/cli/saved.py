@@ -3,7 +3,7 @@
 import argparse
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import bifax
 from bifax.cli import flags
@@ -47,13 +47,13 @@ def read_rows(
         study = settings.study_column
     limits = settings.limit_columns or {}
     extra = [*further, *(column for columns in limits.values() for column in columns.values())]
-    options = flags.file_options(arguments) | {"join": "outer", "missing": declared_codes(fit)}
+    options: dict[str, Any] = flags.file_options(arguments) | {"join": "outer", "missing": declared_codes(fit)}
     if fit.margins:
         options["exposure"] = settings.role_columns.get("exposure")
     design = {role: column for role, column in settings.role_columns.items() if role != "exposure" and with_design}
     covariates = list(dict.fromkeys([*settings.encoding, *extra]))
 
-    def read(**roles: str) -> bifax.Studies:
+    def read(**roles: Any) -> bifax.Studies:
         return bifax.read(arguments.files, study, covariates, **options, **roles)
 
     data, columns = split_columns(read_with(read, design, list(fit.variables)), list(settings.encoding))

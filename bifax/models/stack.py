@@ -53,7 +53,7 @@ class StackFA(Model):
         free = form.scale > 0
         within = (free[:, :, None] <= free[:, None]).all(0) & ~np.eye(self.shared_size, dtype=bool)
         if within.any():
-            names = self.factor_names or list(range(1, self.shared_size + 1))
+            names = self.factor_names or [str(k + 1) for k in range(self.shared_size)]
             inner, outer = (names[k] for k in np.argwhere(within)[0])
             raise InputError(
                 f"Every variable of factor {inner!r} is also on factor {outer!r}, so no data can tell their "

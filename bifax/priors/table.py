@@ -65,7 +65,7 @@ class Scales(Table):
     factors: tuple[str, ...]
 
     @classmethod
-    def listed(cls, name: str, given: Mapping[object, object]) -> "Scales":
+    def listed(cls, name: str, given: Mapping[str, Collection[str]]) -> "Scales":
         """Check a dict from the names of the factors to their variables."""
         factors = as_names(list(given))
         check_unique(factors, f"factors of {name}")

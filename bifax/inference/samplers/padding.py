@@ -6,6 +6,7 @@ variables and the deltas of later factors integrate out. So the real part of eac
 """
 
 from dataclasses import dataclass, field, replace
+from types import EllipsisType
 
 import numpy as np
 from jaxtyping import Array, Key
@@ -123,7 +124,7 @@ class PaddedGibbs(Gibbs):
             "study_mean": (variables,),
         }
         for name in list(result.draws):
-            real_part = (..., *(slice(length) for length in last_axes[name]))
+            real_part: tuple[EllipsisType | slice, ...] = (..., *(slice(length) for length in last_axes[name]))
             cropped = result.draws.pop(name)[real_part]
             if cropped.size:
                 result.draws[name] = np.ascontiguousarray(cropped)

@@ -107,7 +107,8 @@ class Measurement:
             as_table(caption, _by_study(table)),
         ]
 
-    def _difference(self, variable: str, study: str, row: pd.Series, cut: float) -> str:
+    def _difference(self, cell: tuple[str, str], row: pd.Series, cut: float) -> str:
+        variable, study = cell
         said = []
         if row["gain_p_value"] < cut and row["gain"] < 0:
             said.append(f"runs the other way (a gain of {row['gain']:.2f}), as a reversed item would")
@@ -136,7 +137,7 @@ class Measurement:
         clearest = differing[~differing.index.get_level_values("variable").duplicated()]
         if len(self.fit.studies) == 2:  # each mirrors the other, so all are told of the one that is no reference
             clearest = differing[differing.index.get_level_values("study") == self.fit.studies[1]]
-        told = [self._difference(*cell, row, table.attrs["cut"]) for cell, row in clearest[:MOST_TOLD].iterrows()]
+        told = [self._difference(cell, row, table.attrs["cut"]) for cell, row in clearest[:MOST_TOLD].iterrows()]
         count = f"{len(clearest):,} of the {wording.count_phrase(len(table.index.unique('variable')), 'variable')}"
         return [
             opening,
