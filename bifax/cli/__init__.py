@@ -1,6 +1,7 @@
 """The `bifax` command. It imports nothing heavy until its arguments are parsed."""
 
 import argparse
+import functools
 import io
 import sys
 import warnings
@@ -35,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", BifaxWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"bifax: warning: {message}", file=sys.stderr)
+        show_once = functools.cache(lambda text: print(f"bifax: warning: {text}", file=sys.stderr))
+        warnings.showwarning = lambda message, *_, **__: show_once(str(message))
         try:
             return COMMANDS[arguments.command].run(arguments)
         except (InputError, SamplingError, ImportError, OSError, MemoryError) as error:

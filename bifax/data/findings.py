@@ -45,7 +45,7 @@ def as_lines(findings: Sequence[Finding], examples: int) -> list[str]:
     lines = []
     for kind, advice in dict.fromkeys((one.kind, one.advice) for one in findings):
         cases = [one for one in findings if (one.kind, one.advice) == (kind, advice)]
-        shown = "; ".join(f"{one.place} ({one.detail})" for one in cases[:examples])
+        shown = "; ".join(f"{one.place} ({one.detail})" if one.place else one.detail for one in cases[:examples])
         more = f"; and {len(cases) - examples:,} more" if len(cases) > examples else ""
         lines.append(f"- {kind}: {shown}{more}. {advice}")
     return lines

@@ -72,7 +72,8 @@ def test_gaps_in_covariates_lose_no_row_and_make_no_factor():
     assert idata.constant_data["sizes"].sum() == 3000 and data.covariates["age"].isna().any()
     np.testing.assert_allclose(bifax.loadings(idata), np.full((5, 1), 0.7), atol=0.08)
     np.testing.assert_allclose(bifax.effects(idata)["age"], [1.5] * 3 + [0] * 2, atol=0.08)
-    assert np.isfinite(bifax.scores(idata, frame)).all(axis=None)
+    with pytest.warns(bifax.DataWarning, match="covariates were drawn.*'age' lacks"):
+        assert np.isfinite(bifax.scores(idata, frame)).all(axis=None)
     with pytest.raises(InputError, match="too few to learn"):
         bifax.scores(idata, frame[frame["age"].isna()])
 

@@ -221,7 +221,10 @@ def _design(fit: Fit, data: Studies) -> Float[np.ndarray, "row covariate"]:
     if not np.isnan(design).any():
         return design
     columns = data.covariates[as_names(encoding)].set_axis(list(encoding), axis=1)
-    return encode(draw_missing_covariates(replace(data, covariates=columns, encoding=encoding))[0].covariates, encoding)
+    complete, findings = draw_missing_covariates(replace(data, covariates=columns, encoding=encoding))
+    gaps = "; ".join(finding.detail for finding in findings)
+    warn(f"Missing covariates were drawn from what the rest of their rows predict: {gaps}.", DataWarning)
+    return encode(complete.covariates, encoding)
 
 
 def _respell(names: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
