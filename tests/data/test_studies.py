@@ -165,7 +165,7 @@ def put(column, value, rows=slice(None)):
         (put([f"v{i}" for i in range(5)], np.nan, slice(30, 49)), "Study 'b' has one row or none with a value"),
         (put("v2", np.inf, 55), "'v2' in study 'c' holds 'inf'"),
         (put("v2", "n.d.", 55), "'v2' in study 'c' holds 'n.d.'"),
-        (put("age", np.nan, 31), "'age' in study 'b'"),
+        (put("age", np.nan, slice(5, None)), "Covariate 'age' has a value in only"),
         (put("age", "old", 31), "'age' in study 'b' holds 'old'"),
         (put("age", lambda f: 7.0 * (f.sex == "m")), r"'age', 'sex\[m\]' are collinear"),
         (put("age", lambda f: 0.1 * (f.study == "b")), "'age' is constant within each study"),
