@@ -14,9 +14,9 @@ def policy_for(folder: Path | None) -> Policy:
     if folder is None or manifest is None:
         return Policy()
     if manifest["layout"] == 1:
-        return FirstLayout()
+        return FirstLayout(uses_depth=False)
     if manifest["layout"] == 2:
-        return SecondLayout(folder=folder)
+        return SecondLayout(folder=folder, uses_depth=False)
     if manifest["layout"] <= 4:
-        return Policy(asks_model_for_units=False, pilots=False, pads=False)
+        return Policy(asks_model_for_units=False, pilots=False, pads=False, uses_depth=False)
     return Policy()

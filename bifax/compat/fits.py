@@ -4,7 +4,7 @@ Format 2 added the test of the factors, and what was set aside. Format 3 added t
 observed correlations, and the studies' gains. A fit without those keeps the tables that it has. Format 4 added the
 names of the structure and of the kind of convergence, which earlier fits show only by what they hold. Format 5 added
 the check of a user's program, its group `program`, and `study_loadings`. Format 6 added fitted correlations and names
-of the factors, and what was done to the rows before the fit.
+of the factors, and what was done to the rows before the fit. Format 7 added the views, and the use of the depth.
 """
 
 import json

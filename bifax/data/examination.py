@@ -123,13 +123,18 @@ class Examined:
         return [finding for finding in self.findings if not is_answered(finding)]
 
 
-def examine_once(owner: Owner, key: Hashable, work: Callable[[], Value]) -> Value:
-    """The result of some work on these studies, which is done only the first time. It must not refer to them."""
-    if not isinstance(owner, Studies | Examined):
+def require_studies(data: object) -> None:
+    """Refuse anything else in the place of the data."""
+    if not isinstance(data, Studies | Examined):
         raise InputError(
-            f"data must be bifax.Studies, not {type(owner).__name__}. "
+            f"data must be bifax.Studies, not {type(data).__name__}. "
             "Build it with bifax.read, Studies.from_frame or Studies.from_arrays."
         )
+
+
+def examine_once(owner: Owner, key: Hashable, work: Callable[[], Value]) -> Value:
+    """The result of some work on these studies, which is done only the first time. It must not refer to them."""
+    require_studies(owner)
     results = _known.setdefault(owner, {})
     if key not in results:
         results[key] = work()

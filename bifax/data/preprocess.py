@@ -43,7 +43,11 @@ def log_transform(data: Studies, offset: float = 0.0, variables: Sequence[str] |
         changed = limits.columns.isin(logged.variables, level=1)
         with np.errstate(divide="ignore"):  # a lower limit that no value can reach is no limit
             limits.loc[:, changed] = np.log((limits.loc[:, changed] + offset).clip(lower=0))
-    return replace(data, values=result, limits=limits, missing=None)  # the codes were those of the old scale
+    depth = data.depth
+    if depth is not None:  # logarithms are no longer counts
+        depth = depth[[view for view in depth if view in data.views and view not in logged.views]]
+        depth = None if depth.empty else depth
+    return replace(data, values=result, limits=limits, missing=None, depth=depth)  # the codes were of the old scale
 
 
 def take_logarithms(data: Studies, offsets: Mapping[str, float]) -> Studies:

@@ -8,15 +8,18 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from bifax.data import clusters
-from bifax.data.building import columns, partitions, sources
+from bifax.data.building import annotated, columns, partitions, sources
 from bifax.data.building.codes import Missing, find_undeclared_codes
 from bifax.data.building.frames import Names, restore_labels, split_frame
 from bifax.data.covariates import Encoding, design_names, encode, learn_encoding
+from bifax.data.depth import DepthUse, depth_table
 from bifax.data.findings import Finding, as_message
 from bifax.data.labels import warn_of_slips
 from bifax.data.limits import limits_table
+from bifax.data.views import ViewChoice, Views, assign_views, in_views, restrict_views
 from bifax.errors import DataWarning, InputError, check_choice, listing, plural, warn
 from bifax.numerics.moments import Moments
 
@@ -47,6 +50,9 @@ class Studies:
         cluster: The label of the person, or other cluster, that each row belongs to. None for independent rows.
         missing: The codes that were declared to stand for a missing value.
         limits: The detection limits of each row, from `with_limits`, or None.
+        views: The variables of each view, such as an assay. It is empty if there are no views.
+        depth: The sequencing depth of each row, in a column for each view that holds raw counts, or None.
+        depth_use: How that depth has been taken out of the values, if it has.
     """
 
     names: tuple[str, ...]
@@ -65,9 +71,13 @@ class Studies:
     cluster: np.ndarray | None = None
     missing: Missing = None
     limits: pd.DataFrame | None = None
+    views: Views = field(default_factory=dict)
+    depth: pd.DataFrame | None = None
+    depth_use: DepthUse | None = None
 
     def __post_init__(self) -> None:
         self.values.setflags(write=False)
+        object.__setattr__(self, "views", restrict_views(self.views, self.variables))
 
     @property
     def sizes(self) -> Int[np.ndarray, " study"]:
@@ -87,9 +97,10 @@ class Studies:
         return held | np.array([summary.size > 0 for summary in self.summaries])[:, None]
 
     def __repr__(self) -> str:
+        views = f" in views [{listing(self.views)}]" if self.views else ""
         return (
             f"Studies({len(self.names)} studies [{listing(self.names)}], {self.sizes.sum()} rows, "
-            f"{len(self.variables)} variables, covariates [{listing(self.encoding)}])"
+            f"{len(self.variables)} variables{views}, covariates [{listing(self.encoding)}])"
         )
 
     def row_name(self, row: int) -> str:
@@ -100,7 +111,7 @@ class Studies:
     def row_fields(self, rows: np.ndarray) -> dict[str, Any]:
         """The fields that have an entry for each row, for some rows."""
         arrays = {name: getattr(self, name) for name in ("values", "labels", "rows", "exposure", "weights", "cluster")}
-        tables = {"covariates": self.covariates, "limits": self.limits}
+        tables = {"covariates": self.covariates, "limits": self.limits, "depth": self.depth}
         fields = {name: table.iloc[rows] for name, table in tables.items() if table is not None}
         return fields | {name: array[rows] for name, array in arrays.items() if array is not None}
 
@@ -155,6 +166,40 @@ class Studies:
         self.require_rows("with_limits")
         given = {side: limits for side, limits in (("lower", lower), ("upper", upper)) if limits is not None}
         return replace(self, limits=limits_table(given, self.rows, self.variables))
+
+    def with_views(self, views: ViewChoice) -> "Studies":
+        """Put each variable in a view. `views` is as in `from_frame`, and None takes the views away.
+
+        Example:
+            >>> list(data.with_views({"rna": data.variables[:30], "protein": data.variables[30:]}).views)
+            ['rna', 'protein']
+        """
+        if self.depth is not None:
+            raise InputError("The rows' depth belongs to the old views. Use with_depth(False).with_views(...) first.")
+        found = assign_views(views, self.variables)
+        in_views(found, self.variables, required=True)
+        return replace(self, views=found)
+
+    def with_depth(self, depth: bool | ArrayLike | Mapping[str, Any] = True) -> "Studies":
+        """Declare the values to be raw counts, which rise and fall together with each row's sequencing depth.
+
+        A fit then takes the depth out. Under `likelihoods.Counts` it is the exposure. Otherwise each row is scaled to
+        the median depth, and fitted as log(1 + count). The values that are held here do not change.
+
+        Args:
+            depth: True takes each row's total, in each view that holds counts. A Series or an array gives the depths,
+                and a dict gives either by view. False takes the depth away.
+
+        Example:
+            >>> rows = pd.DataFrame({"study": "a", "CD4": [0, 9, 99], "LYZ": [1, 4, 2]})
+            >>> bifax.Studies.from_frame(rows, "study").with_depth().depth.to_numpy().ravel().tolist()
+            [1.0, 13.0, 101.0]
+        """
+        self.require_rows("with_depth")
+        if depth is False:
+            return replace(self, depth=None)
+        values = pd.DataFrame(self.values, self.rows, list(self.variables), copy=False)
+        return replace(self, depth=depth_table(depth, values, self.views))
 
     def within(self) -> "Studies":
         """The changes within each cluster, from which all that stays the same in a cluster is gone.
@@ -211,7 +256,7 @@ class Studies:
             raise InputError(f"{method}() needs to know which rows belong together. Build the Studies with cluster=.")
         if self.limits is not None:
             raise InputError(f"{method}() does not take limits by row, since it mixes the rows.")
-        if self.exposure is not None:
+        if self.exposure is not None or self.depth is not None:
             raise InputError(f"{method}() does not take counts with an exposure. Give the logarithms of their rates.")
         return clusters.unit_codes(pd.factorize(self.cluster)[0], self.labels)
 
@@ -259,6 +304,7 @@ class Studies:
         weights: str | None = None,
         missing: Missing = None,
         cluster: str | None = None,
+        views: ViewChoice = None,
     ) -> "Studies":
         """Build from one table with a row per observation. Rows may come in any order.
 
@@ -275,6 +321,8 @@ class Studies:
             missing: Codes that stand for a missing value, such as `[-99, 999]`, or a dict of them by variable.
             cluster: The column that says which rows belong together, such as the visits of one person. Tests and
                 intervals then allow for that. A label means the same cluster in every study.
+            views: The assay that each variable belongs to: a dict of each view's variables, or a separator such as
+                ":" for names such as "rna:CD4". A factor can then be absent from a view.
 
         A variable may hold booleans, or ordered categories.
 
@@ -286,10 +334,10 @@ class Studies:
         if type(frame).__module__.startswith("dask"):
             if row_names or join or exposure or weights or missing is not None:
                 raise InputError("row_names, join, exposure, weights and missing do not apply to a Dask DataFrame.")
-            return cls.from_dask(frame, study, covariates, variables=variables, cluster=cluster)
+            return cls.from_dask(frame, study, covariates, variables=variables, cluster=cluster).with_views(views)
         check_choice("join", join, ("inner", "outer", None))
-        data = cls(*split_frame(frame, study, covariates, variables, row_names, exposure, weights, missing, cluster))
-        return data._joined(join)._with_warnings()
+        roles = variables, row_names, exposure, weights, missing, cluster, views
+        return cls(**split_frame(frame, study, covariates, *roles)._asdict())._joined(join)._with_warnings()
 
     def possible_codes(self) -> list[Finding]:
         """The values of variables and of numeric covariates that look like codes for a missing value."""
@@ -323,6 +371,9 @@ class Studies:
                 "that each table has a header, and that the variables have the same names. If they are in the rows of "
                 "files, set variables_in='rows'."
             )
+        for names in self.views.values():  # it is no slip if a study did not make an assay at all
+            in_view = np.isin(self.variables, names)
+            partial[in_view] &= ~measured[measured[:, in_view].any(1)][:, in_view].all(0)
         if join is None and partial.any():
             lacking = np.array(self.names)[~measured[:, partial].all(1)]
             warn(
@@ -344,6 +395,7 @@ class Studies:
         weights: Mapping[Any, Any] | Sequence[Any] | None = None,
         missing: Missing = None,
         cluster: Mapping[Any, Any] | Sequence[Any] | None = None,
+        views: ViewChoice = None,
     ) -> "Studies":
         """Build from one array or DataFrame per study, each of rows x variables.
 
@@ -352,7 +404,7 @@ class Studies:
                 DataFrames are matched by name.
             covariates: The same, for the covariates. Rows that have names on both sides are matched by them.
             variables: Names for the columns of arrays, or the columns to keep of DataFrames.
-            join, missing: As in `from_frame`.
+            join, missing, views: As in `from_frame`.
             exposure, weights, cluster: As in `from_frame`, but with an array for each study's rows.
 
         Example:
@@ -364,7 +416,8 @@ class Studies:
         frame, study, adjusted = sources.stack_tables(studies, covariates, variables)
         by_row = {"exposure": exposure, "weights": weights, "cluster": cluster}
         frame, roles = sources.with_role_columns(frame, study, by_row)
-        return cls.from_frame(frame, study, adjusted, variables=variables, join=join, missing=missing, **roles)
+        options: dict[str, Any] = {"variables": variables, "join": join, "missing": missing, "views": views}
+        return cls.from_frame(frame, study, adjusted, **options, **roles)
 
     @classmethod
     def from_anndata(
@@ -380,11 +433,13 @@ class Studies:
         weights: str | None = None,
         missing: Missing = None,
         cluster: str | None = None,
+        views: ViewChoice = None,
     ) -> "Studies":
         """Build from one AnnData with a study column in `obs`, or a mapping of one AnnData per study.
 
-        Sparse matrices are made dense: their zeros are values, not missing entries. `exposure`, `weights` and
-        `cluster` name columns of `obs`.
+        Only the chosen `variables` of a sparse matrix are made dense. Its zeros are values, not missing entries.
+        `exposure`, `weights` and `cluster` name columns of `obs`. Raw counts without an `exposure` get their depth, as
+        by `with_depth`, from the totals over all genes, chosen or not.
 
         Example:
             >>> from anndata import AnnData
@@ -393,11 +448,54 @@ class Studies:
             >>> bifax.Studies.from_anndata(adata, study="study").names
             ('study1', 'study2', 'study3', 'study4')
         """
-        others = [name for names in (covariates, exposure, weights, cluster) for name in columns.as_names(names)]
-        frame, study, genes = sources.anndata_table(adata, study, others, layer)
-        chosen = genes if variables is None else variables
-        roles: dict[str, Any] = {"exposure": exposure, "weights": weights, "cluster": cluster}
-        return cls.from_frame(frame, study, covariates, variables=chosen, join=join, missing=missing, **roles)
+        roles = {"exposure": exposure, "weights": weights, "cluster": cluster}
+        described = [name for names in (covariates, *roles.values()) for name in columns.as_names(names)]
+        wanted = None if variables is None else columns.as_names(variables)
+        flat = annotated.flatten_anndata(adata, study, described, layer, wanted, views)
+        return cls._from_flattened(flat, covariates, join=join, missing=missing, **roles)
+
+    @classmethod
+    def from_mudata(
+        cls,
+        mdata: Any,
+        study: str,
+        covariates: Names = None,
+        *,
+        layer: str | Mapping[str, str] | None = None,
+        variables: Names = None,
+        join: Join = None,
+        exposure: str | None = None,
+        weights: str | None = None,
+        missing: Missing = None,
+        cluster: str | None = None,
+    ) -> "Studies":
+        """Build from a MuData object, as `from_anndata` does. Each modality is a view.
+
+        Variables are named as in "rna:CD4". A row that a modality lacks has missing values there. `layer` is one for
+        all modalities, or a dict by modality. A column of `obs` may be the object's own, or that of its modalities.
+
+        Example:
+            >>> from anndata import AnnData
+            >>> from mudata import MuData
+            >>> rows = data.to_frame().reset_index(drop=True).rename(index=str)
+            >>> mdata = MuData({"rna": AnnData(rows.iloc[:, 1:31]), "protein": AnnData(rows.iloc[:, 31:])})
+            >>> mdata.obs["study"] = rows["study"]
+            >>> bifax.Studies.from_mudata(mdata, study="study").views["protein"][:2]
+            ('protein:v31', 'protein:v32')
+        """
+        roles = {"exposure": exposure, "weights": weights, "cluster": cluster}
+        described = [name for names in (covariates, *roles.values()) for name in columns.as_names(names)]
+        wanted = None if variables is None else columns.as_names(variables)
+        flat = annotated.flatten_mudata(mdata, study, described, layer, wanted)
+        return cls._from_flattened(flat, covariates, join=join, missing=missing, **roles)
+
+    @classmethod
+    def _from_flattened(cls, flat: annotated.Flattened, covariates: Names, **options: Any) -> "Studies":
+        views = restrict_views(flat.views, flat.variables) or None
+        data = cls.from_frame(flat.frame, flat.study, covariates, variables=flat.variables, views=views, **options)
+        if flat.depth.empty or data.exposure is not None:
+            return data
+        return replace(data, depth=flat.depth.set_axis(data.rows))
 
     @classmethod
     def from_covariances(

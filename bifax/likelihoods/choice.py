@@ -1,4 +1,4 @@
-"""The `likelihood` argument of a model: one likelihood for all variables, or a dict of them by variable."""
+"""The `likelihood` argument of a model: one likelihood for all variables, or a dict of them by view or variable."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -47,7 +47,8 @@ def check_likelihood(given: Any) -> LikelihoodChoice:
 def by_variable(choice: LikelihoodChoice, data: Studies) -> dict[str, Likelihood]:
     """The resolved likelihood of each variable of the data as they were given."""
     if isinstance(choice, Mapping):
-        named = choice
+        by_view = {name: choice[view] for view, names in data.views.items() if view in choice for name in names}
+        named = by_view | {key: one for key, one in choice.items() if key not in data.views}
     else:
         named = dict.fromkeys(data.variables, choice)
     known = set(data.variables)

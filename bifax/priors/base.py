@@ -29,6 +29,9 @@ class Prior(Described):
     Without a `step` of its own, its sites are drawn as those of a plain function are: by HMC and Metropolis.
     """
 
+    #: Whether each view shrinks each factor by itself.
+    shrinks_by_view: ClassVar[bool] = False
+
     def __call__(self, name: str, shape: tuple[int, int]) -> Any:
         """Draw the prior's sites, and return the loadings' standard deviations or their distribution."""
         raise NotImplementedError
@@ -51,7 +54,7 @@ class Prior(Described):
         """The names of the factors, if the prior gives them any."""
         return None
 
-    def for_data(self, data: Prepared, unit: float) -> Self:
+    def for_data(self, data: Prepared, unit: float) -> "Prior":
         """The prior with any table in the data's order, and on the scale of standardised loadings over `unit`."""
         return self
 

@@ -39,6 +39,9 @@ class MGPS(BuiltInPrior):
     `b1` is 1 by default, as in the paper. That rate inflates the first factor where the loadings are small or the rows
     few. So it is 0.3 in IndFA, and in every model but PFA it falls to 0.01 between 100 and 200 variables.
 
+    If the data have views, each factor's variance in each view is also multiplied by the square of a standard normal,
+    so that a view can do without a factor.
+
     Example:
         >>> model = bifax.BMSFA(prior=bifax.priors.MGPS(a2=5.0))
     """
@@ -68,6 +71,15 @@ class MGPS(BuiltInPrior):
 
     def step(self, name: str, shape: tuple[int, int]) -> PriorStep:
         return MGPSStep(self, name, shape, self.form(name, shape))
+
+    def for_data(self, data: Prepared, unit: float) -> "MGPS":
+        from bifax.priors.view_mgps import ViewMGPS  # it is a subclass
+
+        if type(self) not in (MGPS, ViewMGPS):
+            return self
+        if not len(data.view_members):
+            return MGPS(self.df, self.a1, self.a2, self.b1)
+        return ViewMGPS(self.df, self.a1, self.a2, self.b1, tuple(data.view_members.argmax(0).tolist()))
 
     def with_defaults(self, data: Prepared, usual_rate: float) -> Self:
         if self.b1 is not None:

@@ -10,6 +10,7 @@ from jaxtyping import Bool
 from bifax.data.building.sources import default_names
 from bifax.data.covariates import design_names
 from bifax.data.preparation.prepared import Prepared
+from bifax.data.views import view_of_each
 from bifax.errors import check_choice
 from bifax.inference.runtime.settings import Result
 from bifax.likelihoods.base import Output
@@ -108,6 +109,9 @@ def _constants(
         "specific_allowed": (("study", "specific_factor"), allowed),
         "shared_kept": (("shared_factor",), np.zeros(shared, bool)),
     }
+    if data.views:
+        homes = view_of_each(data.views)
+        constants["view"] = ("variable",), np.array([homes[name] for name in data.variables], str)
     if data.gains is not None:
         constants["gains"] = ("study", "variable"), data.gains
     if data.records and data.records.weighted:

@@ -47,7 +47,7 @@ def _sums(values: np.ndarray) -> Plain:
     return [exact, float(terms.sum()), float(np.sqrt((terms**2).sum()))]
 
 
-def _input_sums(data: Studies, scale: Scale) -> dict[str, Plain]:
+def _input_sums(data: Studies, scale: Scale, uses_depth: bool) -> dict[str, Plain]:
     """Of the rows as given. Each column counts alike, whatever its unit."""
     labels = repr((data.names, data.variables, data.encoding, scale)).encode() + data.labels.astype("<i8").tobytes()
     by_row = [column[:, None] for column in (data.exposure, data.weights) if column is not None]
@@ -56,6 +56,8 @@ def _input_sums(data: Studies, scale: Scale) -> dict[str, Plain]:
     rows = np.hstack([encode(data.covariates, data.encoding), data.values, *by_row])
     sums = {"labels": [hashlib.sha256(labels).hexdigest(), 0.0, 0.0]}
     arrays = {"rows": rows}
+    if data.depth is not None and uses_depth:
+        arrays["depth"] = data.depth.to_numpy(float)
     if data.limits is not None:
         arrays["limits"] = np.nan_to_num(data.limits.to_numpy(float), posinf=np.nan, neginf=np.nan)
     for name, summary in zip(data.names, data.summaries, strict=False):  # only root'root is the same everywhere
@@ -93,7 +95,8 @@ def claim_checkpoint(job: Job, studies: Studies) -> None:
     """
     folder = job.first.checkpoint
     assert folder is not None
-    sums = {"data": _input_sums(studies, job.request.scale), "model": _program_sums(job.resolved, job.data)}
+    uses_depth = job.examined.screened.data.depth_use is not None
+    sums = {"data": _input_sums(studies, job.request.scale, uses_depth), "model": _program_sums(job.resolved, job.data)}
     bound = {name: getattr(job.first, name) for name in BINDING}
     manifest = checkpoints.read_manifest(folder)
     if manifest is None:

@@ -68,6 +68,7 @@ def _settings(job: Job, model: Model, result: Result, dropped: int) -> FitSettin
         categories=studies.categories,
         missing=studies.missing,
         limited_by_row=[name for name in limited_variables(studies.limits) if name in studies.variables] or None,
+        depth=studies.depth_use,
         factor_names=model.factor_names,
         df=job.data.records.df if job.data.records else None,
         **facts,

@@ -5,8 +5,9 @@ from functools import partial
 
 import xarray as xr
 
-from bifax.data.examination import Examined, examine_once
+from bifax.data.examination import Examined, examine_once, require_studies
 from bifax.data.findings import Finding
+from bifax.data.preparation.normalization import announce_depth_use, choose_depth_use, remove_depth
 from bifax.data.preparation.prepared import Prepared
 from bifax.data.quality.scales import find_other_units
 from bifax.data.size_rules import FIRST_WARMUP, USUAL_SWEEPS
@@ -15,9 +16,11 @@ from bifax.errors import BifaxWarning, InputError, warn
 from bifax.inference.methods.base import Method
 from bifax.inference.runtime.settings import Settings
 from bifax.inference.structure import Structure
+from bifax.likelihoods.choice import by_variable
 from bifax.models.base import FunctionModel, Model
 from bifax.models.preparation import change_units
 from bifax.postprocess.evidence.differences import measure_differences
+from bifax.priors.base import as_prior
 from bifax.workflow.options import Request
 from bifax.workflow.policy import Policy
 
@@ -126,9 +129,35 @@ def _first_settings(request: Request, policy: Policy, method: Method, data: Prep
     return settings
 
 
+def _without_depth(model: Model, studies: Studies, policy: Policy) -> Studies:
+    """The studies with the depth of any raw counts taken out. A user's function gets the values it expects."""
+    if studies.depth is None or isinstance(model, FunctionModel) or not policy.uses_depth:
+        return studies
+    chosen = by_variable(model.likelihood, studies)
+    continuous = {name for name, one in chosen.items() if not one.is_latent}
+    counted = {name for name, one in chosen.items() if one.uses_exposure}
+    use = choose_depth_use(studies, continuous, counted)
+    if use is None:
+        return studies
+    announce_depth_use(use)
+    return remove_depth(studies, use)
+
+
+def _warn_of_unused_views(resolved: Model, data: Prepared) -> None:
+    priors = resolved.block_priors.values()
+    if len(data.view_members) and not (priors and all(as_prior(prior).shrinks_by_view for prior in priors)):
+        warn(
+            "Only priors.MGPS shrinks each factor in each view by itself, and this model has another prior. Its views "
+            "still serve the likelihoods, the counting of the factors and the tables.",
+            BifaxWarning,
+        )
+
+
 def plan(request: Request, studies: Studies, policy: Policy) -> Job:
     """The job that fits these studies."""
     model = request.model
+    require_studies(studies)
+    studies = _without_depth(model, studies, policy)
     examined = policy.examine(model, studies, bool(request.scale))
     in_units, other_units = _choose_units(request, policy, examined)
 
@@ -138,6 +167,7 @@ def plan(request: Request, studies: Studies, policy: Policy) -> Job:
     data = request.method.adapt(data, studies)
 
     resolved = policy.resolve(model, data)
+    _warn_of_unused_views(resolved, data)
     method = _usable_method(request, resolved, data)
     return Job(
         request=request,

@@ -21,6 +21,7 @@ class Policy:
         trims: Whether own factors that the test rejects are fitted no further.
         pilots: Whether short runs settle the open sizes first.
         pads: Whether a small problem is padded to a standard shape.
+        uses_depth: Whether the depth of raw counts is taken out.
     """
 
     abrupt_rules: bool = False
@@ -30,6 +31,7 @@ class Policy:
     trims: bool = True
     pilots: bool = True
     pads: bool = True
+    uses_depth: bool = True
 
     def examine(self, model: Model, studies: Studies, scale: bool) -> Examined:
         """The studies, in the units in which they were recorded."""

@@ -12,6 +12,7 @@ from bifax.data.building.codes import Missing, Remembered, as_plain, resolve_cod
 from bifax.data.building.identifiers import find_identifiers
 from bifax.data.covariates import Encoding, learn_encoding
 from bifax.data.labels import tidy
+from bifax.data.views import ViewChoice, Views, assign_views, in_views, view_of_each
 from bifax.errors import InputError, plural
 from bifax.numerics.moments import Moments
 
@@ -36,6 +37,7 @@ class Contents(NamedTuple):
     categories: dict[str, tuple[str, ...]]
     cluster: np.ndarray | None
     missing: Missing
+    views: Views
 
 
 def restore_labels(values: pd.DataFrame, categories: dict[str, tuple[str, ...]]) -> pd.DataFrame:
@@ -57,6 +59,7 @@ def split_frame(
     weights: str | None = None,
     missing: Missing = None,
     cluster: str | None = None,
+    views: ViewChoice = None,
 ) -> Contents:
     """Give each column its role, and check it. The arguments are those of `Studies.from_frame`."""
     if not isinstance(frame, pd.DataFrame):
@@ -86,11 +89,14 @@ def split_frame(
     codes = resolve_codes(missing, ())
     columns.check_present(frame, list(codes), "missing-value")
     labels = columns.study_labels(frame[study])
+    others = [name for name in frame.columns if name not in used]
+    assays = assign_views(views, chosen + others)
     if variables is None:
-        others = [name for name in frame.columns if name not in used]
-        found = find_identifiers(frame, [name for name in others if name not in codes], labels)
+        declared = codes.keys() | view_of_each(assays).keys()
+        found = find_identifiers(frame, [name for name in others if name not in declared], labels)
         identifiers = identifiers + found
         chosen = [name for name in others if name not in found]
+    chosen = in_views(assays, chosen, required=variables is not None)
     if not chosen:
         raise InputError("The table has no variables to fit.")
     if identifiers:
@@ -118,4 +124,5 @@ def split_frame(
         categories=categories,
         cluster=None if cluster is None else columns.cluster_labels(frame[role_columns["cluster"]]),
         missing=as_plain(missing),
+        views=assays,
     )

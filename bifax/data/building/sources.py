@@ -1,4 +1,4 @@
-"""Bring arrays, AnnData objects and covariance matrices into the forms that `Studies` is built from."""
+"""Bring arrays and covariance matrices into the forms that `Studies` is built from."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bifax.data.building.columns import as_names, check_present, check_unique, tidy_column_names
+from bifax.data.building.columns import as_names, check_unique, tidy_column_names
 from bifax.data.building.pairing import pair_rows
 from bifax.data.labels import tidy
 from bifax.errors import InputError, check_count, listing, plural
@@ -131,37 +131,6 @@ def with_role_columns(frame: pd.DataFrame, study: str, given: dict[str, Any]) ->
         roles[role] = _free_name(frame.columns, role)
         frame = frame.assign(**{roles[role]: np.concatenate([parts[name] for name in sizes.index])})
     return frame, roles
-
-
-def _anndata_frame(adata: Any, extra: list[str], layer: str | None) -> pd.DataFrame:
-    if not hasattr(adata, "var_names"):
-        raise InputError(f"Expected an AnnData object, not {type(adata).__name__}.")
-    if layer is not None and layer not in adata.layers:
-        raise InputError(f"There is no layer {layer!r}. Layers: {listing(adata.layers)}.")
-    check_present(adata.obs, extra, "obs")
-    check_unique([*adata.var_names, *extra], "variable names")
-    matrix = adata.X if layer is None else adata.layers[layer]
-    if matrix is None:
-        raise InputError("The AnnData object has no X. Name a layer.")
-    matrix = matrix[:]
-    dense = matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
-    return pd.concat([adata.obs[extra], pd.DataFrame(dense, adata.obs_names, adata.var_names)], axis=1)
-
-
-def anndata_table(
-    adata: Any, study: str | None, covariates: list[str], layer: str | None
-) -> tuple[pd.DataFrame, str, list[str]]:
-    """Flatten one or several AnnData objects. Returns the table, its study column and its variables."""
-    if isinstance(adata, Mapping | list | tuple):
-        if study is not None:
-            raise InputError("With one AnnData per study the keys name the studies, so leave study= out.")
-        tables = {name: _anndata_frame(one, covariates, layer) for name, one in by_study(adata, "adata").items()}
-        frame, study, _ = stack_tables(tables, None, None)
-    elif study is None:
-        raise InputError("Name the obs column that holds the study labels, with study=.")
-    else:
-        frame = _anndata_frame(adata, [study, *covariates], layer)
-    return frame, study, [name for name in as_names(frame.columns) if name not in as_names([study, *covariates])]
 
 
 def _covariance_root(name: str, covariance: np.ndarray, size: int, variables: list[str]) -> np.ndarray:

@@ -1,11 +1,11 @@
 """From `Studies` to sufficient statistics: check, regress out covariates, centre and standardise."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bifax.data.covariates import design_names, encode
 from bifax.data.preparation import refusals as checks
@@ -15,6 +15,7 @@ from bifax.data.preparation.screening import Screened
 from bifax.data.preparation.spectrum import Spectrum
 from bifax.data.preparation.statistics import Design, LooseRows, Statistics, from_roots, pad
 from bifax.data.studies import Studies
+from bifax.data.views import Views
 from bifax.numerics.moments import compress, merge, moments_of
 
 #: Whether variables are standardised: by all studies together, not at all, or by each study for itself.
@@ -44,6 +45,8 @@ class Prepared:
     records: Records | None = None
     #: Each study's unit over the common one, if any was standardised by itself. All else is in the common unit.
     gains: Float[np.ndarray, "study variable"] | None = None
+    #: The variables of each view.
+    views: Views = field(default_factory=dict)
 
     def as_given(self) -> "ProgramStudies":
         """The studies in the form that a user's program receives."""
@@ -56,6 +59,12 @@ class Prepared:
     def shape(self) -> tuple[int, int]:
         """The numbers of studies and of variables."""
         return len(self.names), len(self.variables)
+
+    @cached_property
+    def view_members(self) -> Bool[np.ndarray, "view variable"]:
+        """Which variables each view has. It has no rows unless there are several views."""
+        several = self.views.values() if len(self.views) > 1 else ()
+        return np.array([np.isin(self.variables, names) for names in several], bool).reshape(-1, len(self.variables))
 
     @property
     def heavy_tailed(self) -> bool:
@@ -219,9 +228,8 @@ def prepare(screened: Screened, scale: bool = True, regress: bool = True) -> Pre
     means = np.stack([study.mean_y for study in studies]) - design_means @ effects
     means = np.where(measured, means, _observed_mean(means, counts))
     errors = np.sqrt(unit_variances) * deviations
-    return Prepared(
-        data.names, data.variables, data.sizes, stats, means, scales, effects, errors, design_means, design_scales
-    )
+    units = means, scales, effects, errors, design_means, design_scales
+    return Prepared(data.names, data.variables, data.sizes, stats, *units, views=data.views)
 
 
 def residuals(data: Studies, prepared: Prepared) -> Float[np.ndarray, "row variable"]:

@@ -7,13 +7,12 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy import stats
 
+from bifax.data.depth import LONGEST_SCALE
 from bifax.data.findings import Finding
 from bifax.data.quality.kinds import DISCRETE, HEAVY, OUTLYING, SKEW, TIES
 from bifax.data.quality.shapes import STRONG_SKEW
 from bifax.data.studies import Studies
 
-#: An answer scale has at most this many points, as one from 0 to 10 does.
-LONGEST_SCALE = 11
 #: No part of a normal is as skewed as its far tail, which is exponential.
 EXPONENTIAL_SKEW = 2.0
 #: Kelly's skewness of a log-normal whose ordinary skewness is 1. A few outlying rows cannot move it.

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from bifax.data.building.annotated import is_mudata
 from bifax.data.building.codes import Missing, as_codes
 from bifax.data.building.columns import as_names, check_present, check_unique, tidy_column_names
 from bifax.data.building.frames import Names
@@ -19,6 +20,7 @@ from bifax.data.reading.formats import Loaded, Source, load
 from bifax.data.reading.tables import Hints, Table
 from bifax.data.reading.totals import without_totals
 from bifax.data.studies import Join, Studies
+from bifax.data.views import SEPARATOR, ViewChoice
 from bifax.errors import DataWarning, InputError, check_choice, listing, warn
 
 #: Sums of columns are sought at once if rows x variables^2 is under this, which takes a moment. `check` always looks.
@@ -97,6 +99,17 @@ def _warn_of_sums(data: Studies) -> Studies:
     return data
 
 
+def _from_objects(objects: dict[str, Any], study: str | None, covariates: Names, **options: Any) -> Studies:
+    """The studies in AnnData objects, or in one MuData."""
+    if not any(map(is_mudata, objects.values())):
+        return Studies.from_anndata(objects.popitem()[1] if study else objects, study, covariates, **options)
+    if study is None:
+        raise InputError("Give one h5mu file, and name the obs column that holds the study labels.")
+    if options.pop("views") not in (None, SEPARATOR):
+        raise InputError("views does not apply to an h5mu file, whose modalities are its views.")
+    return Studies.from_mudata(objects.popitem()[1], study, covariates, **options)
+
+
 def read(
     path: layouts.Paths,
     study: str | None = None,
@@ -115,14 +128,15 @@ def read(
     missing: Missing = None,
     samples: str | os.PathLike | pd.DataFrame | None = None,
     cluster: str | None = None,
+    views: ViewChoice = None,
 ) -> Studies:
-    """Read CSV, TSV, xlsx, Parquet, h5ad, SPSS, Stata, SAS or a GEO series matrix. The content tells the format.
+    """Read CSV, TSV, xlsx, Parquet, h5ad, h5mu, SPSS, Stata, SAS or a GEO series matrix, as the content tells.
 
     Args:
         path: One file with a study column, a workbook with one sheet per study, or one file per study. Those can be
             a list, in which the file names name the studies, or a mapping from study names to files.
         study: The column of study labels, in the one file or in the sample sheet.
-        covariates, variables, row_names, join, exposure, weights, missing, cluster: As in `Studies.from_frame`.
+        covariates, variables, row_names, join, exposure, weights, missing, cluster, views: As in `Studies.from_frame`.
         variables_in: "rows" for expression matrices. It is usually detected, with a warning.
         encoding, delimiter, decimal: Override what is detected in a text file.
         sheet: The sheet of a workbook that has several, or a list of the sheets that are studies.
@@ -158,6 +172,7 @@ def read(
         "exposure": exposure,
         "weights": weights,
         "cluster": cluster,
+        "views": views,
     }
 
     loaded = {name: _load_content(source, hints, encoding, delimiter) for name, source in sources.items()}
@@ -166,9 +181,7 @@ def read(
             if value is not None and value != "columns":
                 raise InputError(f"{name} does not apply to h5ad files, which name and describe their rows.")
         objects = {name: one.content for name, one in loaded.items()}
-        return Studies.from_anndata(
-            objects.popitem()[1] if study else objects, study, covariates, missing=missing, **roles
-        )
+        return _from_objects(objects, study, covariates, missing=missing, **roles)
 
     described = [one.samples for one in loaded.values() if one.samples is not None]
     if samples is not None:

@@ -23,6 +23,7 @@ from bifax.errors import InputError, listing
 
 SIGNATURES = {
     "h5ad": rb"\x89HDF",
+    "h5mu": rb"MuData \(format",
     "Parquet": rb"PAR1",
     "xlsx": rb"PK\x03\x04",
     "xls": rb"\xd0\xcf\x11\xe0",
@@ -34,7 +35,8 @@ SIGNATURES = {
 }
 UNREAD = {"xls": "It is an old .xls workbook. Save it as xlsx or CSV.", "R": "It is an R data file. Save it as CSV."}
 #: The options that apply to each format. The statistics packages take only an encoding.
-OPTIONS = {"text": ("encoding", "delimiter", "decimal"), "xlsx": ("sheet", "decimal"), "h5ad": (), "Parquet": ()}
+OPTIONS = {"text": ("encoding", "delimiter", "decimal"), "xlsx": ("sheet", "decimal")}
+OPTIONS |= dict.fromkeys(("h5ad", "h5mu", "Parquet"), ())
 
 
 class Source(NamedTuple):
@@ -123,12 +125,12 @@ def _read_text(file: IO[bytes], encoding: str | None, delimiter: str | None, hin
 
 
 def _read_binary(kind: str, file: IO[bytes], source: Source, encoding: str | None, hints: Hints) -> Any:
-    extras = {"h5ad": ("anndata", "anndata"), "Parquet": ("pyarrow", "parquet")}
+    extras = {"h5ad": ("anndata", "anndata"), "h5mu": ("mudata", "mudata"), "Parquet": ("pyarrow", "parquet")}
     library = require(*extras.get(kind, ("pyreadstat", "readstat")))
     try:
-        if kind in extras:
-            if kind == "h5ad":
-                return library.read_h5ad(source.path)
+        if kind in ("h5ad", "h5mu"):
+            return getattr(library, f"read_{kind}")(source.path)
+        if kind == "Parquet":
             return pd.read_parquet(file)
         return read_package(library, kind, file, encoding, hints.labelled)
     except Exception as error:  # each library has its own kinds
@@ -153,3 +155,12 @@ def load(source: Source, hints: Hints, encoding: str | None = None, delimiter: s
             return Loaded(_read_binary(kind, file, source, encoding, hints))
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"It cannot be read ({getattr(error, 'strerror', None) or error}).") from error
+
+
+def lines_of(path: str | os.PathLike) -> list[str]:
+    """The lines of a text file, in any encoding, and compressed or not."""
+    try:
+        with _open(path) as file:
+            return list(text_lines(file, None))
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: It cannot be read ({getattr(error, 'strerror', None) or error}).") from error

@@ -12,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 from bifax.numerics.batches import batches
 from bifax.numerics.rotations import local_varimax, nearest_orthogonal, varimax
 from bifax.postprocess.alignment.counting import Block, NoiseFloor
+from bifax.postprocess.alignment.view_rotation import simplest_in_views
 from bifax.postprocess.fit.view import Fit
 
 METHODS = ("procrustes", "spectral", "varimax", "matchalign")
@@ -97,11 +98,15 @@ def sort_and_sign(mean: Float[np.ndarray, "variable factor"], keys: tuple[np.nda
     return np.diag(signs)[:, np.lexsort(keys)]
 
 
-def simplest(loadings: Float[np.ndarray, "variable factor"], method: str) -> Float[np.ndarray, "variable factor"]:
+def simplest(
+    loadings: Float[np.ndarray, "variable factor"], method: str, fit: Fit, floor: NoiseFloor
+) -> Float[np.ndarray, "variable factor"]:
     """Turn standardised loadings to their principal axes, and unless the method is "spectral", on to varimax."""
     loadings = loadings @ np.linalg.eigh(loadings.T @ loadings)[1]
     if method == "spectral":
         return loadings
+    if floor.views and loadings.shape[1] > 1:
+        return simplest_in_views(loadings, fit.scales, floor)
     return loadings @ varimax(loadings)
 
 
@@ -155,7 +160,7 @@ def _align_by_rotation(
     reference, candidates, count, p_values = count_block(draws, fit, block)
     scales = fit.scales[:, None]
     columns = np.arange(draws.shape[2])
-    reference[:, :count] = simplest(reference[:, :count], method)
+    reference[:, :count] = simplest(reference[:, :count], method, fit, block.floor)
     if block.test:
         p_values[:count] = block.test.p_values(reference[:, :count] * scales)
     if block.test and fit.rule == "evidence":

@@ -29,6 +29,20 @@ def check_level(level: float) -> float:
     return level
 
 
+class ViewFloor(NamedTuple):
+    """The noise of one view.
+
+    Attributes:
+        members: Its variables.
+        cut: The least strength of a factor that this view alone could show.
+        chance: The strength that noise gives it along a factor whose scores are known.
+    """
+
+    members: Bool[np.ndarray, " variable"]
+    cut: float
+    chance: float
+
+
 class NoiseFloor(NamedTuple):
     """What a block's factors must stand above: the strongest factor that noise alone would give.
 
@@ -36,11 +50,13 @@ class NoiseFloor(NamedTuple):
         noise: The noise variances.
         cut: The least eigenvalue of loadings' Psi^-1 loadings. None keeps every factor.
         within: Loadings that count as part of the noise.
+        views: The floor of each view, if there are several.
     """
 
     noise: Float[np.ndarray, " variable"]
     cut: float | None
     within: Float[np.ndarray, "variable other"] | None = None
+    views: tuple[ViewFloor, ...] = ()
 
     def gram(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, "factor factor"]:
         """loadings' (Psi + within within')^-1 loadings."""
@@ -51,10 +67,22 @@ class NoiseFloor(NamedTuple):
         cross = weighted @ self.within
         return weighted @ loadings - cross @ np.linalg.solve(inner, cross.T)
 
-    def strengths(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
+    def _overall(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
         """The diagonal of `gram`, with the largest term cut to the next: a factor of one variable is just its noise."""
         terms = np.sort(loadings**2 / self.noise[:, None], 0)
         return np.minimum(np.diag(self.gram(loadings)), terms[:-1].sum(0) + terms[-2])
+
+    def heights_in_views(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, "view factor"]:
+        """Each factor's strength in each view, over that view's cut."""
+        squares = loadings**2 / self.noise[:, None]
+        return np.stack([squares[view.members].sum(0) / view.cut for view in self.views])
+
+    def strengths(self, loadings: Float[np.ndarray, "variable factor"]) -> Float[np.ndarray, " factor"]:
+        """What is held against the `cut`. A factor may pass in one view alone, or a large view would drown it."""
+        strengths = self._overall(loadings)
+        for view in self.views if self.cut else ():
+            strengths = np.maximum(strengths, self._overall(loadings * view.members[:, None]) * self.cut / view.cut)
+        return strengths
 
 
 class Block(NamedTuple):
@@ -83,6 +111,15 @@ class Block(NamedTuple):
     recounted: bool = True
 
 
+def _view_floors(fit: Fit, rows: Float[np.ndarray, " study"]) -> tuple[ViewFloor, ...]:
+    floors = []
+    for members in fit.views.values() if len(fit.views) > 1 else ():
+        size = int(members.sum())
+        seen = max(float(rows @ fit.constant("measured")[:, members].mean(1)), 1.0)  # a study may lack the view
+        floors.append(ViewFloor(members, noise_cut(size, seen, not fit.is_point_estimate), size / seen))
+    return tuple(floors)
+
+
 def pooled_floor(
     fit: Fit,
     members: Bool[np.ndarray, " study"] | bool = True,
@@ -95,7 +132,7 @@ def pooled_floor(
         cut = noise_cut(len(fit.variables), rows.sum(), not fit.is_point_estimate)
     else:
         cut = None
-    return NoiseFloor(rows.sum() / (rows * strengths @ (1 / fit.typical_noise)), cut)
+    return NoiseFloor(rows.sum() / (rows * strengths @ (1 / fit.typical_noise)), cut, views=_view_floors(fit, rows))
 
 
 def strength_test(fit: Fit, stronger: Bool[np.ndarray, " study"]) -> DifferenceTest:

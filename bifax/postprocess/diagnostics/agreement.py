@@ -9,6 +9,7 @@ from bifax.numerics.arrays import TINY
 from bifax.numerics.rotations import local_varimax
 from bifax.postprocess.alignment.blocks import count_block, signed_permutation, simplest
 from bifax.postprocess.alignment.counting import Block
+from bifax.postprocess.alignment.view_rotation import simplest_in_views
 from bifax.postprocess.diagnostics.r_hat import MOST_R_HAT, r_hats
 from bifax.postprocess.fit.view import Fit
 
@@ -55,14 +56,21 @@ def _unit(loadings: Float[np.ndarray, "*chain variable factor"]) -> Float[np.nda
 
 
 def _firmness(
-    pooled: Float[np.ndarray, "variable factor"], error: float, draws: Float[np.ndarray, "draw variable factor"]
+    pooled: Float[np.ndarray, "variable factor"],
+    error: float,
+    draws: Float[np.ndarray, "draw variable factor"],
+    fit: Fit,
+    block: Block,
 ) -> Float[np.ndarray, " factor"]:
     """How little varimax turns each factor when the mean is moved by `error`, the way that each draw lies from it.
 
     Two chains can agree by luck on factors that other chains would mix. This tries their error in other directions.
     """
     nearby = pooled + error * (draws - pooled) / np.linalg.norm(draws - pooled + TINY, axis=(1, 2), keepdims=True)
-    turned = pooled @ local_varimax(nearby, np.eye(pooled.shape[1]), 50)
+    if block.floor.views:
+        turned = np.stack([simplest_in_views(one, fit.scales, block.floor) for one in nearby])
+    else:
+        turned = pooled @ local_varimax(nearby, np.eye(pooled.shape[1]), 50)
     return np.abs(_unit(pooled).T @ _unit(turned)).max(2).min(0)
 
 
@@ -84,9 +92,10 @@ def _agreement(fit: Fit, block: Block, means: Float[np.ndarray, "chain variable 
     firmness = np.ones(len(block.columns))
     if rotated and method != "spectral":
         error = 2 * np.sqrt(2 * versions[..., free].var(0, ddof=1).sum())  # two standard errors of a difference
-        firmness[free] = _firmness(pooled[:, free], error, draws[fit.spaced(NEARBY)][..., block.columns[free]] / scales)
+        nearby = draws[fit.spaced(NEARBY)][..., block.columns[free]] / scales
+        firmness[free] = _firmness(pooled[:, free], error, nearby, fit, block)
     for version in versions if rotated else ():
-        turned = simplest(version[:, free], method)
+        turned = simplest(version[:, free], method, fit, block.floor)
         version[:, free] = turned @ signed_permutation(_unit(turned).T @ _unit(pooled[:, free]), greedy=False)
     versions = np.concatenate([versions, pooled[None]])
     squares = (versions**2).sum(1) + TINY

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from scipy.linalg import null_space
 
 from bifax.postprocess.alignment.blocks import simplest
+from bifax.postprocess.alignment.counting import pooled_floor
 from bifax.postprocess.alignment.rotate import rotate_factors
 from bifax.postprocess.evidence.copies import SAME_PATTERN
 from bifax.postprocess.evidence.significance import DifferenceTest
@@ -36,7 +37,7 @@ def _with_last(fit: Fit, lacked: Float[np.ndarray, "kept some"]) -> Float[np.nda
     rotation = lacked
     free = null_space(lacked.T)
     if free.size:
-        simple = simplest(loadings @ free, fit.settings.alignment)
+        simple = simplest(loadings @ free, fit.settings.alignment, fit, pooled_floor(fit))
         order = np.argsort(-(simple**2).sum(0))
         rotation = np.hstack([free @ np.linalg.lstsq(loadings @ free, simple[:, order])[0], lacked])
     turned = loadings @ rotation

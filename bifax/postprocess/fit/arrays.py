@@ -7,7 +7,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bifax.data.labels import tidy
 from bifax.data.preparation.margins import Margin
@@ -142,6 +142,14 @@ class FitArrays:
                 margins[p] = margin._replace(cuts=self.draws("thresholds")[draw, first:last])
                 first = last
         return margins
+
+    @cached_property
+    def views(self) -> dict[str, Bool[np.ndarray, " variable"]]:
+        """Which variables each view has. It is empty if the data had no views."""
+        if "view" not in self.constants:
+            return {}
+        homes = self.constant("view")
+        return {str(view): homes == view for view in pd.unique(homes)}
 
     @property
     def dof(self) -> Float[np.ndarray, " study"]:

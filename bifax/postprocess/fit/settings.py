@@ -9,12 +9,13 @@ import xarray as xr
 from bifax.compat.fits import upgrade_settings
 from bifax.data.building.codes import Missing
 from bifax.data.covariates import Encoding
+from bifax.data.depth import DepthUse
 from bifax.data.preparation.prepared import Scale
 from bifax.data.preparation.screening import SetAside
 from bifax.numerics.symmetry import Symmetry
 
 #: Raise this when what is stored changes, and teach `compat/fits.py` to read every earlier version.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 #: The level of a model with no test. No p-value is that small.
 NO_TEST = 0.0
 
@@ -72,6 +73,8 @@ class FitSettings:
     #: What the command did to the rows: the offset of each variable that it logged, and its columns of limits by side.
     logarithms: dict[str, float] | None = optional()
     limit_columns: dict[str, dict[str, str]] | None = optional()
+    #: What was done with the depth of raw counts.
+    depth: DepthUse | None = optional()
     #: How they were standardised, and the studies that were found to be in other units.
     scale: Scale
     rescaled_studies: list[str] | None = optional()
@@ -121,6 +124,8 @@ class FitSettings:
         stored["symmetry"] = {block: Symmetry(**one) for block, one in stored.get("symmetry", {}).items()}
         if "set_aside" in stored:
             stored["set_aside"] = SetAside(**stored["set_aside"])
+        if "depth" in stored:
+            stored["depth"] = DepthUse(**stored["depth"])
         return cls(**stored)
 
     def stored(self) -> dict[str, Any]:
@@ -132,6 +137,8 @@ class FitSettings:
         }
         stored["symmetry"] = {block: one._asdict() for block, one in self.symmetry.items()}
         stored["set_aside"] = self.set_aside._asdict()
+        if self.depth is not None:
+            stored["depth"] = self.depth._asdict()
         return stored
 
     def attributes(self) -> dict[str, Any]:

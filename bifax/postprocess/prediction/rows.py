@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from bifax.data.building.annotated import descriptions_of, features_of, is_mudata
 from bifax.data.building.codes import Missing, Remembered
 from bifax.data.building.columns import AbsentColumns, as_names
 from bifax.data.covariates import encode
@@ -17,10 +18,12 @@ from bifax.data.limits import limited_variables
 from bifax.data.preparation.cells import Cells
 from bifax.data.preparation.margins import Margin, group_margins, row_limits_of
 from bifax.data.preparation.missing_covariates import draw_missing_covariates
+from bifax.data.preparation.normalization import remove_depth
 from bifax.data.preparation.sample import reliable_gains
 from bifax.data.preprocess import take_logarithms
 from bifax.data.reading.files import read
 from bifax.data.studies import Studies
+from bifax.data.views import SEPARATOR, ViewChoice, restrict_views
 from bifax.errors import DataWarning, InputError, listing, plural, warn
 from bifax.postprocess.fit.view import Fit
 
@@ -130,8 +133,39 @@ def declared_codes(fit: Fit) -> Missing:
 
 
 def _columns_of(new: Any) -> list[str]:
-    """The columns that describe the rows of a DataFrame or an AnnData."""
-    return as_names(getattr(new, "obs", new).columns)
+    """The columns that describe the rows of a DataFrame, an AnnData or a MuData."""
+    return as_names((new if isinstance(new, pd.DataFrame) else descriptions_of(new)).columns)
+
+
+def _known_variables(fit: Fit, offered: Sequence[str]) -> list[str]:
+    known = set(as_names(fit.variables))
+    shared = [name for name in offered if name in known]
+    if not shared:
+        raise InputError(f"These rows have none of the fit's variables, such as {listing(fit.variables, 3)}.")
+    return shared
+
+
+def _views_for(fit: Fit, variables: Sequence[str]) -> ViewChoice:
+    """The fit's views. If the names show them, those also place the features that were not fitted."""
+    views = {view: tuple(fit.variables[members]) for view, members in fit.views.items()}
+    if views and all(name.startswith(view + SEPARATOR) for view, names in views.items() for name in names):
+        return SEPARATOR
+    return restrict_views(views, variables) or None
+
+
+def annotated_studies(fit: Fit, source: Any, study: str | None = None, layer: Any = None, **roles: Any) -> Studies:
+    """The fit's variables in an AnnData or a MuData. `study` names that of all rows, if no column does."""
+    settings = fit.settings
+    variables = _known_variables(fit, features_of(source))
+    options: dict[str, Any] = {"layer": layer, "variables": variables, "join": "outer", "missing": declared_codes(fit)}
+    options |= roles | {"exposure": settings.role_columns.get("exposure") if fit.margins else None}
+    covariates = list(settings.encoding)
+    if is_mudata(source):
+        return Studies.from_mudata(source, settings.study_column, covariates, **options)
+    options["views"] = _views_for(fit, variables)
+    if study is None:
+        return Studies.from_anndata(source, settings.study_column, covariates, **options)
+    return Studies.from_anndata({study: source}, None, covariates, **options)
 
 
 def read_with(reader: Callable[..., Studies], optional: dict[str, str], variables: Sequence[str] = ()) -> Studies:
@@ -160,13 +194,10 @@ def _as_studies(fit: Fit, new: Any, design: bool) -> Studies:
     if design and (isinstance(new, pd.DataFrame) or hasattr(new, "var_names")):
         roles |= {role: column for role, column in surveyed.items() if column in _columns_of(new)}
     if isinstance(new, pd.DataFrame):
-        known = set(as_names(fit.variables))
-        shared = [name for name in as_names(new.columns) if name in known]
-        if not shared:
-            raise InputError(f"These rows have none of the fit's variables, such as {listing(fit.variables, 3)}.")
+        shared = _known_variables(fit, as_names(new.columns))
         return Studies.from_frame(new, study, covariates, variables=shared, **options, **roles)
     if hasattr(new, "var_names"):
-        return Studies.from_anndata(new, study, covariates, **options, **roles)
+        return annotated_studies(fit, new, **roles)
     if isinstance(new, Mapping):
         named = all(isinstance(table, pd.DataFrame) for table in new.values())
         return Studies.from_arrays(new, variables=None if named else list(fit.variables), **options)
@@ -201,7 +232,9 @@ def _match_categories(fit: Fit, data: Studies, values: Float[np.ndarray, "row va
 
 def _check_records(fit: Fit, data: Studies, margins: list[Margin]) -> None:
     exposure_matters = any(margin.likelihood.uses_exposure for margin in margins)
-    if exposure_matters and ("exposure" in fit.settings.role_columns) != (data.exposure is not None):
+    depth = fit.settings.depth
+    had_exposure = "exposure" in fit.settings.role_columns or (depth is not None and depth.exposure is not None)
+    if exposure_matters and had_exposure != (data.exposure is not None):
         raise InputError("These rows must have an exposure exactly if those of the fit had one.")
     unlimited = [name for name in fit.settings.limited_by_row or () if name not in limited_variables(data.limits)]
     if unlimited:
@@ -250,6 +283,8 @@ def match_rows(fit: Fit, new: Any, design: bool = False) -> Rows:
     if (names, variables) != (data.names, data.variables):  # a copy would have to be examined again
         data = replace(data, names=names, variables=variables)
     data.require_rows("Scoring or imputing")
+    if fit.settings.depth is not None:
+        data = remove_depth(data, fit.settings.depth)
     positions = pd.Index(data.variables).get_indexer(fit.variables)
     if (positions < 0).all():
         raise InputError(
@@ -272,7 +307,7 @@ def match_rows(fit: Fit, new: Any, design: bool = False) -> Rows:
                 column = values[:, fit.variables.get_loc(variable)]
                 column[(data.labels == label) & (column == constant)] = np.nan
     _match_categories(fit, data, values)
-    as_fitted = replace(data, variables=tuple(fit.variables), values=values.copy())
+    as_fitted = replace(data, variables=tuple(fit.variables), values=values.view())
     limits = None
     if fit.margins:
         _check_records(fit, as_fitted, fit.margins)

@@ -7,16 +7,13 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from bifax.data.studies import Studies
-from bifax.errors import InputError, check_choice
+from bifax.errors import check_choice
 from bifax.numerics import gaussian_rows
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.prediction.draws import latent_at_mean, records_of, with_constants
-from bifax.postprocess.prediction.rows import Rows, StudyRows, declared_codes, match_rows
+from bifax.postprocess.prediction.rows import Rows, StudyRows, match_rows
 from bifax.postprocess.structures.views import view_of
-from bifax.postprocess.tables.loadings import loadings
-from bifax.postprocess.tables.sharing import sharing
 
 #: Above this many variables, `log_density` does not form the covariance.
 MOST_EXACT = 4000
@@ -38,14 +35,19 @@ def _scores(
     return result
 
 
-def _score_study(fit: Fit, rows: Rows, part: StudyRows, method: str) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The names of one study's kept factors, the scores of its rows on them, and the rows that those rebuild."""
-    s = part.study
+def centred_latent(fit: Fit, rows: Rows, part: StudyRows) -> Float[np.ndarray, "some variable"]:
+    """A study's rows less their expected values, in the common units. Records become their expected latent values."""
     centred = rows.values[part.rows] - part.expected
     if fit.margins:  # the mean of the scores is linear in the latent rows
         centred = np.where(np.isnan(centred), np.nan, latent_at_mean(fit, rows, part).mean - part.expected)
     centred /= part.gains
+    return centred
 
+
+def score_study(
+    fit: Fit, s: int | None, centred: Float[np.ndarray, "some variable"], method: str = "posterior"
+) -> tuple[list[str], Float[np.ndarray, "some factor"], Float[np.ndarray, "variable factor"]]:
+    """The names of one study's kept factors, the scores of some rows on them, and their loadings."""
     names = fit.names()
     loadings = fit.mean_loadings()
     noise = fit.average_noise
@@ -60,27 +62,18 @@ def _score_study(fit: Fit, rows: Rows, part: StudyRows, method: str) -> tuple[li
     if method == "posterior":
         shared_precision = np.linalg.inv(shared_covariance[np.ix_(fit.kept(), fit.kept())])
         prior_precision = block_diag(shared_precision, np.eye(len(names) - len(shared_precision)))
-    found = _scores(fit.to_factor_space(s, centred), loadings, noise, prior_precision)
-
-    rebuilt = part.expected + found @ fit.from_factor_space(s, loadings).T * part.gains
-    if fit.margins:
-        rebuilt = records_of(fit.margins, rebuilt, s or 0, rows.exposure[part.rows], None)
-    return names, found, with_constants(fit, s, rebuilt)
+    return names, _scores(fit.to_factor_space(s, centred), loadings, noise, prior_precision), loadings
 
 
-def _score_rows(idata: InferenceData, new: Any, method: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The scores, and the rows rebuilt from them."""
-    check_choice("method", method, get_args(ScoreMethod))
-    fit = view_of(idata, needs="density")
-    rows = match_rows(fit, new)
-    factors = pd.Index(fit.factors(), name="factor")
+def score_rows(fit: Fit, rows: Rows, method: str = "posterior") -> Float[np.ndarray, "row factor"]:
+    """The values of `scores`."""
+    factors = pd.Index(fit.factors())
     table = np.zeros((len(rows.values), len(factors)))
-    rebuilt = np.zeros(rows.values.shape)
     for part in rows.by_study(fit, unseen=True):
-        names, found, rebuilt[part.rows] = _score_study(fit, rows, part, method)
+        names, found, _ = score_study(fit, part.study, centred_latent(fit, rows, part), method)
         table[np.ix_(part.rows, factors.get_indexer(names))] = found
     table[rows.empty] = np.nan
-    return pd.DataFrame(table, rows.data.rows, factors), pd.DataFrame(rebuilt, rows.data.rows, fit.variables)
+    return table
 
 
 def scores(idata: InferenceData, new: Any, method: ScoreMethod = "posterior") -> pd.DataFrame:
@@ -99,7 +92,10 @@ def scores(idata: InferenceData, new: Any, method: ScoreMethod = "posterior") ->
         >>> bifax.scores(idata, data).shape
         (400, 4)
     """
-    return _score_rows(idata, new, method)[0]
+    check_choice("method", method, get_args(ScoreMethod))
+    fit = view_of(idata, needs="density")
+    rows = match_rows(fit, new)
+    return pd.DataFrame(score_rows(fit, rows, method), rows.data.rows, pd.Index(fit.factors(), name="factor"))
 
 
 def reconstruct(idata: InferenceData, new: Any, method: ScoreMethod = "posterior") -> pd.DataFrame:
@@ -111,7 +107,18 @@ def reconstruct(idata: InferenceData, new: Any, method: ScoreMethod = "posterior
         >>> bifax.reconstruct(idata, data).shape
         (400, 40)
     """
-    return _score_rows(idata, new, method)[1]
+    check_choice("method", method, get_args(ScoreMethod))
+    fit = view_of(idata, needs="density")
+    rows = match_rows(fit, new)
+    table = np.zeros(rows.values.shape)
+    for part in rows.by_study(fit, unseen=True):
+        s = part.study
+        _, found, loadings = score_study(fit, s, centred_latent(fit, rows, part), method)
+        rebuilt = part.expected + found @ fit.from_factor_space(s, loadings).T * part.gains
+        if fit.margins:
+            rebuilt = records_of(fit.margins, rebuilt, s or 0, rows.exposure[part.rows], None)
+        table[part.rows] = with_constants(fit, s, rebuilt)
+    return pd.DataFrame(table, rows.data.rows, fit.variables)
 
 
 def log_density(idata: InferenceData, new: Any) -> pd.Series:
@@ -157,45 +164,3 @@ def log_density(idata: InferenceData, new: Any) -> pd.Series:
             "largest_error": float(errors.max()),
         }
     return series
-
-
-def to_anndata(
-    idata: InferenceData, adata: Any, study: str | None = None, *, key: str = "bifax", layer: str | None = None
-) -> None:
-    """Write the scores to `adata.obsm["X_<key>"]`, and the shared loadings to `adata.varm["<key>_loadings"]`.
-
-    Every kept factor's name and studies go to `adata.uns[key]`. A variable that is not in the fit gets
-    loadings of 0. `study` names the study of all rows, for an object with no study column.
-
-    Example:
-        >>> from anndata import AnnData
-        >>> rows = data.to_frame().reset_index(drop=True).rename(index=str)
-        >>> adata = AnnData(rows[list(data.variables)], obs=rows[["study"]])
-        >>> _ = bifax.to_anndata(idata, adata)
-        >>> adata.obsm["X_bifax"].shape
-        (400, 4)
-    """
-    fit = view_of(idata, needs="density")
-    if not hasattr(adata, "var_names"):
-        raise InputError(f"Expected an AnnData object, not {type(adata).__name__}.")
-    if study is None:
-        source = adata
-        column = fit.settings.study_column
-    else:
-        source = {study: adata}
-        column = None
-    variables = [name for name in adata.var_names if name in fit.variables]
-    data = Studies.from_anndata(
-        source,
-        column,
-        list(fit.settings.encoding),
-        layer=layer,
-        variables=variables,
-        join="outer",
-        exposure=fit.settings.role_columns.get("exposure"),
-        missing=declared_codes(fit),
-    )
-    table = sharing(idata)
-    adata.obsm[f"X_{key}"] = scores(idata, data).to_numpy()
-    adata.varm[f"{key}_loadings"] = loadings(idata).reindex(adata.var_names, fill_value=0.0).to_numpy()
-    adata.uns[key] = {"factors": list(table.columns), "studies": fit.studies, "sharing": table.to_numpy()}

@@ -74,14 +74,29 @@ def loadings(
     return with_units(pd.DataFrame(mean / units, fit.variables, names), fit, standardize)
 
 
-def all_loadings(fit: Fit) -> pd.DataFrame:
-    """The standardised loadings of every kept factor. One that only some studies have is as in the first of them."""
-    blocks = {None: fit.names()} | {s: fit.names(s) for s in range(len(fit.studies))}
-    columns: dict[str, np.ndarray] = {}
-    for s, names in blocks.items():
-        if set(names) - set(columns):
-            columns = dict(zip(names, fit.mean_loadings(s).T / fit.deviations(s), strict=True)) | columns
+def homes_of_factors(fit: Fit) -> dict[str, tuple[int | None, int]]:
+    """The block and the column of every kept factor. One that only some studies have is as in the first of them."""
+    homes: dict[str, tuple[int | None, int]] = {}
+    for s in (None, *range(len(fit.studies))):
+        for name, column in zip(fit.names(s), np.flatnonzero(fit.kept(s)).tolist(), strict=True):
+            homes.setdefault(name, (s, column))
+    return {name: homes[name] for name in fit.factors()}
+
+
+def common_loadings(fit: Fit) -> pd.DataFrame:
+    """The loadings of every kept factor, in the studies' common units."""
+    homes = homes_of_factors(fit)
+    means = {s: dict(zip(fit.names(s), fit.mean_loadings(s).T, strict=True)) for s in {s for s, _ in homes.values()}}
+    columns = {name: means[s][name] for name, (s, _) in homes.items()}
     return pd.DataFrame(columns, fit.variables, pd.Index(fit.factors(), name="factor"), float)
+
+
+def all_loadings(fit: Fit) -> pd.DataFrame:
+    """The same, standardised."""
+    table = common_loadings(fit)
+    for name, (s, _) in homes_of_factors(fit).items():
+        table[name] /= fit.deviations(s)
+    return table
 
 
 def loadings_interval(

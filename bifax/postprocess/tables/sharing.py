@@ -1,24 +1,47 @@
 """Which studies have which factors."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
-from bifax.errors import InputError
+from bifax.errors import InputError, check_choice
+from bifax.postprocess.alignment.counting import pooled_floor
+from bifax.postprocess.alignment.view_rotation import views_of_factors
 from bifax.postprocess.fit.container import InferenceData
+from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.structures.views import view_of
+from bifax.postprocess.tables.loadings import common_loadings
+from bifax.postprocess.tables.variance import require_views
 
 
-def sharing(idata: InferenceData) -> pd.DataFrame:
+def _by_view(fit: Fit) -> pd.DataFrame:
+    require_views(fit)
+    table = pd.DataFrame(True, pd.Index(fit.views, name="view"), pd.Index(fit.factors(), name="factor"))
+    if len(fit.views) > 1:
+        loadings = common_loadings(fit)
+        for name, studies in zip(table, fit.fitted_in().T, strict=True):
+            table[name] = views_of_factors(loadings[[name]].to_numpy(), pooled_floor(fit, studies))[:, 0]
+    return table
+
+
+def sharing(idata: InferenceData, by: Literal["study", "view"] = "study") -> pd.DataFrame:
     """Which studies have each kept factor: a boolean table, study x factor.
 
     It follows `replication`: True where a factor is present, and False where it is absent. Where that is unclear, it
     says whether the model gives the study that factor.
 
+    With `by="view"` the table is view x factor. A factor is in each view where it stands above what the noise of that
+    view could give. One that does so only in all views together is given to the view where it is clearest.
+
     Example:
         >>> bifax.sharing(idata)["shared_1"].to_dict()
         {'study1': True, 'study2': True, 'study3': True, 'study4': True}
     """
+    check_choice("by", by, ("study", "view"))
     fit = view_of(idata)
+    if by == "view":
+        return _by_view(fit)
     studies = pd.Index(fit.studies, name="study")
     factors = pd.Index(fit.factors(), name="factor")
     return pd.DataFrame(fit.sharing(), studies, factors, copy=True)

@@ -1,16 +1,24 @@
 """How much of the variance each part of the model explains."""
 
-from typing import Literal
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bifax.errors import check_choice
+from bifax.errors import InputError, check_choice
 from bifax.numerics.arrays import TINY
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.structures.views import view_of
+
+By: TypeAlias = Literal["study", "variable", "factor", "view"]
+
+
+def require_views(fit: Fit) -> None:
+    """Refuse a table by view of a fit that has none."""
+    if not fit.views:
+        raise InputError("This fit has no views. Give views= when you read the data, and fit again.")
 
 
 def _by_factor(
@@ -31,7 +39,18 @@ def _by_factor(
     return table.assign(other=not_kept, noise=parts[..., 2].sum(1))
 
 
-def variance_explained(idata: InferenceData, by: Literal["study", "variable", "factor"] = "study") -> pd.DataFrame:
+def _by_view(fit: Fit, *squares: Float[np.ndarray, "study variable _part"]) -> pd.DataFrame:
+    """`_by_factor` for each view that a study measured."""
+    require_views(fit)
+    tables = {}
+    for view, members in fit.views.items():
+        table = _by_factor(fit, *(one[:, members] for one in squares))
+        tables[view] = table[fit.constant("measured")[:, members].any(1)]
+    table = pd.concat(tables, names=["view"]).swaplevel()
+    return table.iloc[np.argsort(pd.Index(fit.studies).get_indexer(table.index.get_level_values(0)), kind="stable")]
+
+
+def variance_explained(idata: InferenceData, by: By = "study") -> pd.DataFrame:
     """Shares of the variance, with each row adding up to one. Variables count in standardised units.
 
     Args:
@@ -39,6 +58,7 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
         by: "study" gives study x (shared, specific, noise). "variable" gives the same for each study and
             variable. "factor" gives study x (each kept factor, "other", "noise"), where "other" is the factors
             that were not kept, and PFA's perturbation. In the first two, such factors count as shared or specific.
+            "view" gives the columns of "factor" for each study and each view that it measured.
 
     PFA's parts are those of the perturbed rows: of the variance that Q_s^-1 gives the factors and the noise,
     "shared" and "noise" are what the unperturbed model also has, and "specific" is the excess.
@@ -47,7 +67,7 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
         >>> bifax.variance_explained(idata).columns.tolist()
         ['shared', 'specific', 'noise']
     """
-    check_choice("by", by, ("study", "variable", "factor"))
+    check_choice("by", by, get_args(By))
     fit = view_of(idata)
     units = fit.scales**2
     squares = [fit.study_squares(s) for s in range(len(fit.studies))]
@@ -60,6 +80,8 @@ def variance_explained(idata: InferenceData, by: Literal["study", "variable", "f
         table = pd.DataFrame(parts.reshape(-1, 3), pd.MultiIndex.from_product([studies, fit.variables]), names)
     elif by == "study":
         table = pd.DataFrame(parts.sum(1), studies, names)
+    elif by == "view":
+        table = _by_view(fit, shared, own, parts)
     else:
         table = _by_factor(fit, shared, own, parts)
     return table.div(table.sum(axis=1), axis=0)

@@ -1,0 +1,1 @@
+"""From factors to biology: metadata, gene sets, corrected rows, and the objects of scanpy."""
