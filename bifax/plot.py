@@ -12,6 +12,7 @@ from bifax.postprocess.plot.charts import (
 from bifax.postprocess.plot.groups import factor_means, fit_indices, invariance, reliability, residual_correlations
 from bifax.postprocess.plot.heatmaps import all_loadings, covariance, loadings, replication, sharing
 from bifax.postprocess.plot.networks import network
+from bifax.postprocess.plot.omics import associate, enrichment
 from bifax.postprocess.plot.side_by_side import matched
 
 __all__ = [
@@ -28,6 +29,8 @@ __all__ = [
     "reliability",
     "fit_indices",
     "residual_correlations",
+    "associate",
+    "enrichment",
     "scores",
     "covariance",
     "network",

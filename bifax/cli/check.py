@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BifaxWarning)
         try:
-            data = flags.read_studies(arguments)
+            data = flags.read_studies(arguments)[0]
         finally:
             for message in dict.fromkeys(str(warning.message) for warning in caught):
                 if "bifax.check" not in message:  # the overview has those findings

@@ -23,7 +23,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the ranking. Returns the status."""
-    data = flags.read_studies(arguments)
+    data = flags.read_studies(arguments)[0]
     flags.open_cache(arguments)
     likelihood = flags.choose_likelihood(arguments, data)
 

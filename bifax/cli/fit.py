@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import bifax
-from bifax.cli import flags
+from bifax.cli import biology_flags, flags
 from bifax.data.storage import writable_folder
 from bifax.errors import ConvergenceWarning, InputError, mute_warnings
 
@@ -42,10 +42,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--correlated", action="store_true", help="let those factors be correlated (stack)")
     parser.add_argument("--checkpoint", metavar="DIR", help="a folder from which an interrupted run resumes")
+    biology_flags.add_flags(parser)
 
 
 def _check_outputs(outputs: list[Path], arguments: argparse.Namespace) -> None:
-    inputs = {os.path.realpath(file) for file in [*arguments.files, arguments.samples] if file}
+    inputs = {os.path.realpath(file) for file in [*arguments.files, arguments.samples, arguments.gene_sets] if file}
     for output in outputs:
         if output.is_dir() or os.path.realpath(output) in inputs:
             raise InputError(f"Cannot write {str(output)!r}: it is a folder, or the input itself.")
@@ -89,14 +90,15 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"--{foreign[0]} does not apply to {arguments.model}.")
     model_class(**sizes)  # a bad size is refused before a long read
 
-    data = flags.read_studies(arguments)
+    data, columns = flags.read_studies(arguments, biology_flags.columns_needed(arguments))
+    requests = biology_flags.from_flags(arguments, data, columns)
     flags.open_cache(arguments)
     model = model_class(**sizes, likelihood=flags.choose_likelihood(arguments, data))
     with mute_warnings(ConvergenceWarning):  # the summary has the verdict
         idata = bifax.fit(model, data, **flags.given(arguments, (*flags.RUN_OPTIONS, "checkpoint")))
 
     idata = _with_transforms(idata, arguments, data)
-    written = write_outputs(idata, data, out, arguments.figures)
+    written = write_outputs(idata, data, out, arguments.figures, requests)
     print(summary(idata))
     print(f"Wrote {', '.join(written)} to {out}. {INDEX} gives the units of each.")
     return 130 if idata.attrs["partial"] else 0

@@ -9,10 +9,12 @@ import bifax
 from bifax.errors import InputError
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bifax.likelihoods.choice import LikelihoodChoice
 
 FILE_OPTIONS = ("row_names", "variables_in", "encoding", "delimiter", "decimal", "samples")
-ROLE_OPTIONS = ("variables", "join", "exposure", "weights", "cluster")
+ROLE_OPTIONS = ("variables", "join", "exposure", "weights", "cluster", "views")
 RUN_OPTIONS = (
     "chains",
     "warmup",
@@ -43,7 +45,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILE",
-        help="CSV, TSV, xlsx, Parquet, h5ad, SPSS, Stata, SAS or a GEO series matrix: one file, or one per study",
+        help="CSV, TSV, xlsx, Parquet, h5ad, h5mu, SPSS, Stata, SAS or a GEO series matrix: one file, or one per study",
     )
     data.add_argument("--study", metavar="COLUMN", help="the column of study labels, when there is one file")
     data.add_argument("--row-names", metavar="COLUMN", help="the column that names the rows")
@@ -52,6 +54,16 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         data.add_argument(f"--{name}", help=f"the {name} of a text file (default: detected)")
     data.add_argument("--sheet", action="append", help="the sheet of a workbook; repeat it for one sheet per study")
     data.add_argument("--samples", metavar="FILE", help="a sample sheet, with the study and covariates of each sample")
+    depth = data.add_mutually_exclusive_group()
+    depth.add_argument(
+        "--depth",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="the values are raw counts: take out each row's total, or the depth in this column (default: only for "
+        "raw counts in h5ad and h5mu files)",
+    )
+    depth.add_argument("--no-depth", dest="depth", action="store_const", const=False, help="fit raw counts as they are")
 
 
 def add_data_flags(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +72,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     data = parser.add_argument_group("data")
     data.add_argument("--covariates", nargs="+", metavar="COLUMN", help="columns to regress out")
     data.add_argument("--variables", nargs="+", metavar="COLUMN", help="the columns to fit (default: all others)")
+    data.add_argument("--views", metavar="SEPARATOR", help="what ends the view's name in each column's, as in rna:CD4")
     data.add_argument("--join", choices=["inner", "outer"], help="drop or keep variables that a study lacks")
     data.add_argument(
         "--missing",
@@ -71,7 +84,7 @@ def add_data_flags(parser: argparse.ArgumentParser) -> None:
     data.add_argument("--exposure", metavar="COLUMN", help="what each row's counts are proportional to")
     data.add_argument("--weights", metavar="COLUMN", help="the column of survey weights")
     data.add_argument("--cluster", metavar="COLUMN", help="which rows belong together, such as one person's visits")
-    data.add_argument("--log", nargs="*", metavar="COLUMN", help="take the logarithm of all variables, or of these")
+    data.add_argument("--log", nargs="*", metavar="COLUMN", help="take the logarithm of all, or of these or of views")
     data.add_argument("--log-offset", type=float, metavar="X", help="what to add first, such as 1 (default 0)")
 
 
@@ -83,7 +96,7 @@ def add_likelihood_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="[VARIABLE=]NAME",
         help="gaussian (the default), studentt, ordinal, censored, rank, counts, negativebinomial, or auto to take "
-        "the advice of bifax.check; repeat it to give single variables another",
+        "the advice of bifax.check; repeat it to give single variables or views another",
     )
     records.add_argument("--df", type=float, metavar="X", help="the degrees of freedom of studentt (default: learned)")
     for side in ("lower", "upper"):
@@ -150,8 +163,8 @@ def file_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def read_studies(arguments: argparse.Namespace) -> "bifax.Studies":
-    """The studies that the data flags describe, with any limits by row and logarithms."""
+def read_studies(arguments: argparse.Namespace, further: Sequence[str] = ()) -> tuple["bifax.Studies", "pd.DataFrame"]:
+    """The studies that the data flags describe, with any limits, depth and logarithms, and some further columns."""
     from bifax.cli import transforms
     from bifax.data.labels import tidy
 
@@ -159,12 +172,14 @@ def read_studies(arguments: argparse.Namespace) -> "bifax.Studies":
     missing = _missing_codes(arguments.missing or [])
     limits = transforms.limit_columns(arguments)
     covariates = [tidy(name) for name in arguments.covariates or ()]
-    extra = dict.fromkeys(column for named in limits.values() for column in named.values() if column not in covariates)
-    data = bifax.read(arguments.files, arguments.study, [*covariates, *extra] or None, missing=missing, **options)
+    extra = [name for name in (*further, *transforms.columns_needed(limits, arguments.depth)) if name not in covariates]
+    described = [*covariates, *dict.fromkeys(extra)]
+    data = bifax.read(arguments.files, arguments.study, described or None, missing=missing, **options)
     columns = data.covariates
     if extra:
         data, columns = transforms.split_columns(data, covariates)
-    return transforms.apply_transforms(data, columns, limits, transforms.logarithms(arguments, data))
+    offsets = transforms.logarithms(arguments, data)
+    return transforms.apply_transforms(data, columns, limits, arguments.depth, offsets), columns
 
 
 def open_cache(arguments: argparse.Namespace) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from bifax.cli.transforms import is_number
+from bifax.cli.transforms import is_number, variables_of
 from bifax.data.studies import Studies
 from bifax.errors import InputError, check_choice, listing
 from bifax.likelihoods.base import Likelihood
@@ -38,7 +38,7 @@ def from_flags(
         name = text.lower().replace("-", "").replace("_", "")
         check_choice("--likelihood", name, [*NAMED, *["auto"] * (not variable)])
         if variable:
-            named[variable] = NAMED[name]()
+            named |= dict.fromkeys(variables_of([variable], data), NAMED[name]())
         else:
             usual = advised(data) if name == "auto" else NAMED[name]()
     lows = _limits("lower", lower, offsets)

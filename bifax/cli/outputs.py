@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 import bifax
+from bifax.cli.biology_flags import Requests
 from bifax.data.storage import atomic
 from bifax.data.studies import Studies
 from bifax.postprocess.diagnostics.misfit import misfit
 from bifax.postprocess.fit.container import InferenceData
+from bifax.postprocess.report.biology import Biology
 from bifax.postprocess.report.page import render
 from bifax.postprocess.report.sections import Report
 from bifax.postprocess.structures.views import view_of
@@ -48,6 +50,10 @@ CONTENTS = {
     "thresholds.csv": "The thresholds between answers with 95% intervals, in latent standard deviations.",
     "row_weights.csv": "Each row's weight under Student's t. It has no units, and is near 1 for a usual row.",
     "strengths.csv": "Each factor's strength with 95% intervals, as a multiple of that in the average study.",
+    "variance_by_view.csv": "Each factor's share of the variance of each view in each study.",
+    "associations.csv": "The effect of each column of metadata on each factor, in standard deviations of the factor.",
+    "enrichment.csv": "How much higher each gene set loads on each factor, in standard deviations of the loadings.",
+    "corrected.csv": "The rows without their study's means, scale and own factors, in {units}.",
 }
 INDEX = "README.txt"
 
@@ -73,26 +79,28 @@ def _loadings(idata: InferenceData, study: str | None, standardize: bool, interv
     return table.reset_index().set_axis(pd.Index([study or "all"] * len(table), name="study"))
 
 
+def _rows_with_studies(data: Studies) -> pd.MultiIndex:
+    studies = [data.names[s] for s in data.labels]
+    return pd.MultiIndex.from_arrays([data.rows.get_level_values(-1), studies], names=["row", "study"])
+
+
 def score_tables(idata: InferenceData, data: Studies, intervals: bool = True) -> Iterator[tuple[str, pd.DataFrame]]:
     """The scores, and then the same with their intervals."""
-    rows = pd.MultiIndex.from_arrays(
-        [data.rows.get_level_values(-1), [data.names[s] for s in data.labels]], names=["row", "study"]
-    )
-    scores = bifax.scores(idata, data).set_axis(rows)
+    scores = bifax.scores(idata, data).set_axis(_rows_with_studies(data))
     units = "standard deviations of the factor"
     yield "scores.csv", scores.assign(units=units)
     if intervals:
         yield "scores_intervals.csv", _long("score", scores, bifax.scores_interval(idata, data), units)
 
 
-def _measurement_tables(report: Report) -> Iterator[tuple[str, pd.DataFrame]]:
-    for name, table in report.measurement.tables.items():
+def _report_tables(report: Report) -> Iterator[tuple[str, pd.DataFrame]]:
+    for name, table in (report.measurement.tables | report.biology.tables).items():
         if "unfair" in table.attrs:
             table = table.assign(fair=~table.index.isin(table.attrs["unfair"]))
         yield f"{name}.csv", table
 
 
-def _tables(idata: InferenceData, data: Studies) -> Iterator[tuple[str, pd.DataFrame]]:
+def _tables(idata: InferenceData, data: Studies, requests: Requests) -> Iterator[tuple[str, pd.DataFrame]]:
     fit = view_of(idata)
     grounds = bifax.evidence(idata)
     if fit.claims is not None:
@@ -111,6 +119,8 @@ def _tables(idata: InferenceData, data: Studies) -> Iterator[tuple[str, pd.DataF
     yield "sharing.csv", bifax.sharing(idata)
     yield "evidence.csv", grounds.assign(studies=grounds["studies"].map("; ".join))
     yield from score_tables(idata, data)
+    if requests.correct:
+        yield "corrected.csv", bifax.correct(idata, data, requests.keep).set_axis(_rows_with_studies(data))
     effects = bifax.effects(idata)
     if not effects.empty:
         ends = bifax.effects_interval(idata)
@@ -131,12 +141,12 @@ def _tables(idata: InferenceData, data: Studies) -> Iterator[tuple[str, pd.DataF
         )
 
 
-def write_outputs(idata: InferenceData, data: Studies, folder: Path, figures: bool) -> list[str]:
+def write_outputs(idata: InferenceData, data: Studies, folder: Path, figures: bool, requests: Requests) -> list[str]:
     """Write the fit first, so that it is safe, and then its tables and report. Returns the names of the files."""
     bifax.save(idata, folder / "fit.nc")
     written = ["report.html", "fit.nc"]
-    report = Report(idata, data)
-    for name, table in chain(_tables(idata, data), _measurement_tables(report)):
+    report = Report(idata, data, Biology(idata, data, requests.metadata, requests.block, requests.gene_sets))
+    for name, table in chain(_tables(idata, data, requests), _report_tables(report)):
         bifax.write_csv(table, folder / name)
         written.append(name)
     render(report, folder / "report.html", folder / "figures" if figures else None)

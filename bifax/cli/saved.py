@@ -36,8 +36,8 @@ def read_rows(
     arguments: argparse.Namespace, idata: "InferenceData", further: list[str], with_design: bool
 ) -> tuple["bifax.Studies", "pd.DataFrame"]:
     """The rows, with the fit's covariates, missing codes, logarithms and limits, and some further columns of them."""
-    from bifax.cli.transforms import apply_transforms, split_columns
-    from bifax.postprocess.prediction.rows import declared_codes, read_with
+    from bifax.cli.transforms import apply_transforms, columns_needed, split_columns
+    from bifax.postprocess.prediction.rows import declared_codes, read_with, views_for
     from bifax.postprocess.structures.views import view_of
 
     fit = view_of(idata, needs="density")
@@ -46,7 +46,7 @@ def read_rows(
     if study is None and len(arguments.files) == 1 and len(arguments.sheet or ()) < 2:
         study = settings.study_column
     limits = settings.limit_columns or {}
-    extra = [*further, *(column for columns in limits.values() for column in columns.values())]
+    extra = [*further, *columns_needed(limits, arguments.depth)]
     options: dict[str, Any] = flags.file_options(arguments) | {"join": "outer", "missing": declared_codes(fit)}
     if fit.margins:
         options["exposure"] = settings.role_columns.get("exposure")
@@ -57,4 +57,6 @@ def read_rows(
         return bifax.read(arguments.files, study, covariates, **options, **roles)
 
     data, columns = split_columns(read_with(read, design, list(fit.variables)), list(settings.encoding))
-    return apply_transforms(data, columns, limits, settings.logarithms or {}), columns
+    if data.depth is None:
+        data = data.with_views(views_for(fit, data.variables))
+    return apply_transforms(data, columns, limits, arguments.depth, settings.logarithms or {}), columns

@@ -1,4 +1,4 @@
-"""What the command does to the rows between reading and fitting: limits from columns, and logarithms."""
+"""What the command does to the rows between reading and fitting: limits from columns, depth and logarithms."""
 
 import argparse
 from dataclasses import replace
@@ -34,13 +34,24 @@ def limit_columns(arguments: argparse.Namespace) -> LimitColumns:
     return found
 
 
+def columns_needed(limits: LimitColumns, depth: str | bool | None) -> list[str]:
+    """The columns that hold the limits and the depth."""
+    columns = [column for named in limits.values() for column in named.values()]
+    return [*columns, tidy(depth)] if isinstance(depth, str) else columns
+
+
+def variables_of(names: list[str], data: Studies) -> list[str]:
+    """The names, with each view's replaced by those of its variables."""
+    return [variable for name in names for variable in data.views.get(name, [name])]
+
+
 def logarithms(arguments: argparse.Namespace, data: Studies) -> dict[str, float]:
     """The offset of each variable whose logarithm is to be taken."""
     if arguments.log is None:
         if arguments.log_offset is not None:
             raise InputError("--log-offset applies only with --log.")
         return {}
-    chosen = data.select(arguments.log) if arguments.log else data
+    chosen = data.select(variables_of(arguments.log, data)) if arguments.log else data
     return dict.fromkeys(chosen.variables, arguments.log_offset or 0.0)
 
 
@@ -52,8 +63,14 @@ def split_columns(data: Studies, covariates: list[str]) -> tuple[Studies, pd.Dat
     return replace(data, covariates=data.covariates[covariates], encoding=encoding), data.covariates
 
 
-def apply_transforms(data: Studies, columns: pd.DataFrame, limits: LimitColumns, offsets: dict[str, float]) -> Studies:
-    """The studies with their limits by row, and then with the logarithms taken of values and limits alike."""
+def apply_transforms(
+    data: Studies, columns: pd.DataFrame, limits: LimitColumns, depth: str | bool | None, offsets: dict[str, float]
+) -> Studies:
+    """The studies with their depth and limits by row, and then with the logarithms of values and limits alike."""
+    if isinstance(depth, str):
+        data = data.with_depth(columns[tidy(depth)].to_numpy())
+    elif depth is False or (depth and data.depth is None):  # an h5ad file's own totals count all of its genes
+        data = data.with_depth(depth)
     if limits:
         data = data.with_limits(
             **{
@@ -61,4 +78,7 @@ def apply_transforms(data: Studies, columns: pd.DataFrame, limits: LimitColumns,
                 for side, named in limits.items()
             }
         )
-    return take_logarithms(data, offsets)
+    logged = take_logarithms(data, offsets)
+    if depth and logged.depth is None:
+        raise InputError("--depth takes the logarithms of the counts by itself, so leave them out of --log.")
+    return logged

@@ -29,7 +29,7 @@ def choose_depth_use(data: Studies, continuous: Set[str], counted: Set[str]) -> 
         exposed = []
     if exposed and not counted.issubset(members[exposed[0]]):
         raise InputError(
-            f"A row has one exposure, but the depth of view {exposed[0]!r} does not hold for the counts of other views. "
+            f"A row has one exposure, but the depth of view {exposed[0]!r} does not hold for other views' counts. "
             "Give Counts to one view, and leave the others to be normalised, or give an exposure= for all."
         )
     idle = [name for names in members.values() for name in names if name not in continuous and name not in counted]
@@ -67,7 +67,7 @@ def _remove_depth(data: Studies, use: DepthUse) -> Studies:
         where = "" if lacking == [ALL_VARIABLES] else f" in {listing(lacking)}"
         raise InputError(
             f"The fit allowed for each row's sequencing depth, but these rows have none{where}. Give their raw counts "
-            "as an AnnData object, or as Studies that come from with_depth()."
+            "as an AnnData object, as Studies that come from with_depth(), or to the command with --depth."
         )
     if data.depth is None:
         return replace(data)

@@ -49,7 +49,7 @@ def _warn_of_confounding(fit: Fit, rows: Rows, kept: Bool[np.ndarray, " covariat
         if share > CONFOUNDED:
             warn(
                 f"The study is confounded with {name!r}: it explains {share:.0%} of that covariate. The effect that is "
-                "kept rests on the studies within which it varies, and a test on the corrected rows would overstate it.",
+                "kept rests on the studies within which it varies, and a test of the corrected rows overstates it.",
                 BifaxWarning,
             )
     if not fit.names():

@@ -1,6 +1,6 @@
 """Plots other than heatmaps."""
 
-from typing import Any, Literal
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from bifax.postprocess.fit.arrays import StudyName
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, LINE, canvas, label_axis, notice, plain, room, short
+from bifax.postprocess.plot.heatmaps import heatmap
 from bifax.postprocess.prediction import scores as prediction
 from bifax.postprocess.prediction.rows import match_rows
 from bifax.postprocess.structures.views import view_of
@@ -80,15 +81,32 @@ def top_variables(
     return ax
 
 
-def variance_explained(
-    idata: InferenceData, by: Literal["study", "variable", "factor"] = "study", *, ax: Axes | None = None
-) -> Axes:
+def _variance_by_view(idata: InferenceData, ax: Axes | None) -> Axes:
+    table = variance_tables.variance_explained(idata, "view")
+    fit = view_of(idata)
+    if not fit.factors():
+        return notice(ax, "No factor is kept")
+    shares = 100 * table[fit.factors()].swaplevel().loc[list(fit.views)]
+    views = shares.index.get_level_values("view")
+    shares.index = [f"{short(view, 12)}: {short(study, 12)}" for view, study in shares.index]
+    ax = heatmap(shares, ax, "", None, cmap="Blues", vmin=0)
+    ax.figure.colorbar(ax.images[-1], ax=ax, label="% of the view's variance", fraction=0.06, aspect=30)
+    for boundary in np.flatnonzero(views[1:] != views[:-1]):
+        ax.axhline(boundary + 0.5, color="black", linewidth=0.8)
+    return ax
+
+
+def variance_explained(idata: InferenceData, by: variance_tables.By = "study", *, ax: Axes | None = None) -> Axes:
     """The shares of the factors and of the noise in each study or variable, or each factor's share in its studies.
+
+    With `by="view"` it is a heatmap of each factor's share in each view of each study.
 
     Example:
         >>> ax = bifax.plot.variance_explained(idata, by="variable")
     """
-    check_choice("by", by, ("study", "variable", "factor"))
+    check_choice("by", by, get_args(variance_tables.By))
+    if by == "view":
+        return _variance_by_view(idata, ax)
     if by == "study":
         table = variance_tables.kept_variance(idata)
     else:

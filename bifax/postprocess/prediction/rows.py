@@ -145,7 +145,7 @@ def _known_variables(fit: Fit, offered: Sequence[str]) -> list[str]:
     return shared
 
 
-def _views_for(fit: Fit, variables: Sequence[str]) -> ViewChoice:
+def views_for(fit: Fit, variables: Sequence[str]) -> ViewChoice:
     """The fit's views. If the names show them, those also place the features that were not fitted."""
     views = {view: tuple(fit.variables[members]) for view, members in fit.views.items()}
     if views and all(name.startswith(view + SEPARATOR) for view, names in views.items() for name in names):
@@ -162,7 +162,7 @@ def annotated_studies(fit: Fit, source: Any, study: str | None = None, layer: An
     covariates = list(settings.encoding)
     if is_mudata(source):
         return Studies.from_mudata(source, settings.study_column, covariates, **options)
-    options["views"] = _views_for(fit, variables)
+    options["views"] = views_for(fit, variables)
     if study is None:
         return Studies.from_anndata(source, settings.study_column, covariates, **options)
     return Studies.from_anndata({study: source}, None, covariates, **options)

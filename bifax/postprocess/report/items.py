@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from bifax.postprocess.tables.intervals import Interval
 
 MOST_TABLE_ROWS = 120
+#: So many findings of one kind are spelt out. The tables have the rest.
+MOST_TOLD = 8
 
 
 class Picture(NamedTuple):
@@ -34,6 +36,11 @@ def as_table(caption: str, table: pd.DataFrame, style: str = "{:.3g}") -> Item:
         "header": [table.index.name or "", *table.columns],
         "rows": [*shown.itertuples(name=None)],
     }
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with all but the first level of its index as columns."""
+    return table.reset_index(list(range(1, table.index.nlevels)))
 
 
 def _cell(value: object, style: str) -> str:

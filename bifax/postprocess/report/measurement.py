@@ -14,17 +14,9 @@ from bifax.postprocess.groups.cells import fitted_rows
 from bifax.postprocess.groups.comparison import Comparison, can_compare
 from bifax.postprocess.plot import groups as plots
 from bifax.postprocess.report import wording
-from bifax.postprocess.report.items import Item, Picture, as_table
+from bifax.postprocess.report.items import MOST_TOLD, Item, Picture, as_table, flat
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables.reliability import reliability
-
-#: So many findings of one kind are spelt out. The tables have the rest.
-MOST_TOLD = 8
-
-
-def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with all but the first level of its index as columns."""
-    return table.reset_index(list(range(1, table.index.nlevels)))
 
 
 def _by_study(table: pd.DataFrame) -> pd.DataFrame:
@@ -144,7 +136,7 @@ class Measurement:
             f"{count} differ in some study. Another unit, coding or detection limit would do that too, so check those.",
             told,
             picture,
-            as_table("The variables that differ, the clearest first", _flat(differing)),
+            as_table("The variables that differ, the clearest first", flat(differing)),
         ]
 
     def reliability(self) -> list[Item]:
@@ -184,4 +176,4 @@ class Measurement:
         if pairs is None:
             return items
         caption = "The pairs whose correlation the kept factors miss most, over all studies"
-        return [*items, as_table(caption, _flat(pairs.loc[pairs.index[0][0]]), "{:.2f}")]
+        return [*items, as_table(caption, flat(pairs.loc[pairs.index[0][0]]), "{:.2f}")]

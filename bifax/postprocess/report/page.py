@@ -10,12 +10,15 @@ from typing import Any, cast
 
 import jinja2
 import matplotlib
+import pandas as pd
 from matplotlib.figure import Figure
 
+from bifax.data.reading.gene_sets import GeneSets
 from bifax.data.storage import atomic, writable_folder
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.plot.canvas import detach_figures
 from bifax.postprocess.report import wording
+from bifax.postprocess.report.biology import Biology
 from bifax.postprocess.report.items import Picture
 from bifax.postprocess.report.sections import Report
 
@@ -48,7 +51,14 @@ def _drawn(picture: Picture, folder: Path | None) -> dict[str, Any]:
 
 
 def write_report(
-    idata: InferenceData, path: str | os.PathLike, data: Any = None, *, figures: str | os.PathLike | None = None
+    idata: InferenceData,
+    path: str | os.PathLike,
+    data: Any = None,
+    *,
+    figures: str | os.PathLike | None = None,
+    metadata: pd.DataFrame | None = None,
+    block: str | None = None,
+    gene_sets: GeneSets | None = None,
 ) -> None:
     """Write the finding in plain words, its grounds, tables and plots, and a methods paragraph to adapt.
 
@@ -58,11 +68,13 @@ def write_report(
         data: The rows that were fitted. They add the findings of `check`, the comparison of the studies' means, the
             fit indices, scores and a predictive check.
         figures: A folder that also gets each figure as SVG and PDF.
+        metadata, block: As in `associate`, whose tests they add.
+        gene_sets: As in `enrichment`, whose tests they add.
 
     Example:
         >>> _ = bifax.write_report(idata, "report.html", data)
     """
-    render(Report(idata, data), path, figures)
+    render(Report(idata, data, Biology(idata, data, metadata, block, gene_sets)), path, figures)
 
 
 def render(report: Report, path: str | os.PathLike, figures: str | os.PathLike | None) -> None:

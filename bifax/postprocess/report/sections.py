@@ -24,6 +24,7 @@ from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.plot import charts, heatmaps, networks
 from bifax.postprocess.prediction.rows import match_rows
 from bifax.postprocess.report import headline, wording
+from bifax.postprocess.report.biology import Biology
 from bifax.postprocess.report.items import Item, Picture, as_table, with_intervals
 from bifax.postprocess.report.measurement import Measurement
 from bifax.postprocess.structures.views import view_of
@@ -66,7 +67,7 @@ def _studies(fit: Fit, factor: str, names: tuple[str, ...]) -> str:
 class Report:
     """What the report says of a fit. `data` are its rows, or None."""
 
-    def __init__(self, idata: InferenceData, data: Any) -> None:
+    def __init__(self, idata: InferenceData, data: Any, biology: Biology | None = None) -> None:
         self.idata = idata
         self.fit = view_of(idata)
         self.judgement = judge(idata)
@@ -79,6 +80,7 @@ class Report:
             self.studies = match_rows(self.fit, data).data
         self.rows = None if self.studies is None or self.studies.summaries else self.studies
         self.measurement = Measurement(idata, self.rows)
+        self.biology = biology or Biology(idata)
 
     @cached_property
     def checks(self) -> tuple[list[Finding], list[Finding]]:
@@ -299,7 +301,8 @@ class Report:
         ]
 
     def _methods(self) -> list[Item]:
-        text, references = wording.methods(self.fit, describe_test(self.fit), self.judgement.worst_r_hat)
+        worst_r_hat = self.judgement.worst_r_hat
+        text, references = wording.methods(self.fit, describe_test(self.fit), worst_r_hat, self.biology.methods())
         given = self.fit.settings.stored()
         settings = {("model" if name == "name" else name): value for name, value in given["model"].items()}
         settings |= {name: given[name] for name in SETTINGS if name in given}
@@ -337,6 +340,9 @@ class Report:
         found = {
             "Which studies have each factor": self._replication(),
             "Factors": self._factors() + self.measurement.correlations(),
+            "Which views have each factor": self.biology.views(),
+            "Which metadata each factor follows": self.biology.metadata(),
+            "Gene sets": self.biology.gene_sets(),
             "Largest loadings": self._largest_loadings(),
             "Loadings in each study": self._versions(),
             "Which study is higher on the factors": self.measurement.means(),

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from bifax.data.preparation.normalization import describe_depth_use
 from bifax.errors import listing
 from bifax.postprocess.evidence.presence import LEAST_PRESENT, MOST_ABSENT
 from bifax.postprocess.fit.view import Fit
@@ -43,6 +44,14 @@ REFERENCES = {
     "Liang and others, 2025": (
         "Liang M, Hansen B, Avalos-Pacheco A, De Vito R (2025). Bayesian integrative factor analysis methods, with "
         "application in nutrition and genomics data. arXiv 2506.18479."
+    ),
+    "Wu and Smyth, 2012": (
+        "Wu D, Smyth GK (2012). Camera: a competitive gene set test accounting for inter-gene correlation. Nucleic "
+        "Acids Research 40, e133."
+    ),
+    "Benjamini and Hochberg, 1995": (
+        "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful approach to "
+        "multiple testing. Journal of the Royal Statistical Society, Series B 57, 289-300."
     ),
     "Vehtari and others, 2021": (
         "Vehtari A, Gelman A, Simpson D, Carpenter B, B\u00fcrkner P-C (2021). Rank-normalization, folding, and "
@@ -120,14 +129,19 @@ def _inference(fit: Fit, worst_r_hat: float | None) -> str:
     return f"{text} The 95th percentile of R-hat (Vehtari and others, 2021) was at most {worst_r_hat:.3f}."
 
 
-def methods(fit: Fit, test: str, worst_r_hat: float | None) -> tuple[str, list[str]]:
-    """A paragraph to adapt, and the references that it cites."""
+def methods(fit: Fit, test: str, worst_r_hat: float | None, further: list[str]) -> tuple[str, list[str]]:
+    """A paragraph to adapt, which ends with any further sentences, and the references that it cites."""
     settings = fit.settings
     name = fit.settings.model["name"]
     rows = count_phrase(int(fit.constant("sizes").sum()), "row")
     model = MODELS.get(name, f"the model {name}")
     size = f"{count_phrase(len(fit.variables), 'variable')} in {rows} from {count_phrase(len(fit.studies), 'study')}"
     said = [f"We analysed {size} by {model}, with bifax {settings.bifax_version}".strip() + "."]
+    if settings.depth is not None:
+        said.append(describe_depth_use(settings.depth))
+    if fit.views:
+        sizes = ", ".join(f"{view} ({members.sum():,})" for view, members in fit.views.items())
+        said.append(f"The variables were in {count_phrase(len(fit.views), 'view')}: {sizes}.")
     if settings.encoding:
         adjusted = f", and adjusted for {listing(settings.encoding, 20)}"
     else:
@@ -156,6 +170,7 @@ def methods(fit: Fit, test: str, worst_r_hat: float | None) -> tuple[str, list[s
     prior = settings.model.get("prior")
     if isinstance(prior, dict) and prior.get("name") == "MGPS":
         said.append("The loadings had a multiplicative gamma process prior (Bhattacharya and Dunson, 2011).")
+        said += ["Each view shrank each factor by a scale of its own."] * (len(fit.views) > 1)
     if isinstance(prior, dict) and prior.get("name") == "Pattern":
         related = "correlated" if fit.fits_correlations else "uncorrelated"
         said.append(f"The model was confirmatory: some loadings were fixed at zero, and the factors were {related}.")
@@ -175,7 +190,7 @@ def methods(fit: Fit, test: str, worst_r_hat: float | None) -> tuple[str, list[s
             "Each factor's variance in each study was estimated by least squares from the covariances between "
             f"different variables, relative to the studies that have it. {STATUS_RULE}"
         )
-    text = " ".join(said)
+    text = " ".join(said + further)
     return text, sorted(entry for cited, entry in REFERENCES.items() if cited in text)
 
 
