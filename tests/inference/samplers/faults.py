@@ -25,6 +25,7 @@ from bifax.inference.steps import (
 from bifax.inference.steps.noise import NoiseStep
 from bifax.inference.steps.state import Sweep
 from bifax.likelihoods import counts, generic, intervals, ordinal, student_t
+from bifax.priors import view_mgps
 from bifax.priors.cusp import CUSPStep
 from bifax.priors.mgps import MGPSStep
 from bifax.programs import user_sites
@@ -212,6 +213,8 @@ FAULTS = {
             loadings, "_draw_switched", 3, lambda on, mixture: mixture._replace(log_weights=mixture.log_weights * ~on)
         ),
     ),
+    "deltas given half the views' variances": ("draw_priors", argument(view_mgps, "update_deltas", 2, scaled(0.5))),
+    "views given half their loadings": ("draw_priors", argument(view_mgps.ViewMGPSStep, "update", 3, scaled(0.5))),
     "sticks given half the loadings": ("draw_priors", argument(CUSPStep, "update", 3, scaled(0.5))),
     "a discrete site under half its density": (
         "draw_priors",

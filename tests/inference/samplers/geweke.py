@@ -64,7 +64,7 @@ class Outcome(NamedTuple):
         assert not (everything_moves and self.stuck)
 
 
-def template(sizes, variables, missing=(), unmeasured=None):
+def template(sizes, variables, missing=(), unmeasured=None, views=None):
     """Data of the right shape. `missing` lists (study, row, variable), and those rows must come last."""
     rng = np.random.default_rng(0)
     rows = [rng.normal(size=(size, variables)) for size in sizes]
@@ -72,7 +72,7 @@ def template(sizes, variables, missing=(), unmeasured=None):
         rows[study][row, variable] = np.nan
     if unmeasured:
         rows[unmeasured[0]][:, unmeasured[1]] = np.nan
-    return prepare(bifax.Studies.from_arrays(rows, join="outer"), scale=False)
+    return prepare(bifax.Studies.from_arrays(rows, join="outer", views=views), scale=False)
 
 
 def records_template(sizes, variables, likelihood, covariate=False):

@@ -155,6 +155,13 @@ CASES = {
     "bmsfa, batched with partial shears": Case(
         bifax.BMSFA(3, 3), TALL, batched, constants=[("bifax.inference.steps.ridges.SHEAR_BUDGET", 1)]
     ),
+    "bmsfa, views": Case(
+        bifax.BMSFA(3, [2, 1]),
+        ((9, 6), 5, (), None, {"a": ["v1", "v3", "v4"], "b": ["v2", "v5"]}),
+        with_trajectories,
+        ("plain", "trajectory", "ridges"),
+        {"deltas given half the views' variances": "whole", "views given half their loadings": "whole"},
+    ),
     "stack": Case(
         bifax.StackFA(2, priors.MGPS(df=4.5, a1=1.5, a2=2.0, b1=0.4), noise_prior=dist.Gamma(2.0, 3.0)),
         TALL,
