@@ -86,7 +86,9 @@ def hidden_proteins(tool: str, fifth: int) -> dict:
     import mofapy2.run.entry_point  # noqa: F401 (imports are not timed)
 
     import bifax.workflow.fitting
+    from bifax.postprocess.fit.container import arviz
 
+    arviz()
     data = load("breast_tcga")[0]
     is_protein = np.isin(data.variables, data.views["protein"])
     rows = np.random.default_rng(0).permutation(np.flatnonzero(data.labels == 0))[fifth::5]
@@ -106,13 +108,14 @@ def hidden_proteins(tool: str, fifth: int) -> dict:
 def view_rows() -> list[list]:
     exact = sum(stored("omics", simulated_views, seed)["exact"] for seed in range(10))
     rows = [["Simulated views of 2,000, 200 and 20 variables", "Exact tables of factor by view", f"{exact} of 10"]]
-    rival = pd.DataFrame([isolated("omics", "hidden_proteins", "mofa", fifth) for fifth in range(2)]).mean()
-    for method in ("gibbs", "vi"):
-        ours = pd.DataFrame([isolated("omics", "hidden_proteins", method, fifth) for fifth in range(2)]).mean()
-        result = f"{ours['error']:.3f} and {rival['error']:.3f}; {ours['seconds'] / rival['seconds']:.2f}"
-        rows.append(
-            [f'breast_tcga, `method="{method}"`', "Error of hidden proteins, and MOFA+'s; time over its", result]
+    for method, fifths in (("vi", range(5)), ("gibbs", range(1))):
+        ours, rival = (
+            pd.DataFrame([isolated("omics", "hidden_proteins", tool, fifth) for fifth in fifths]).mean()
+            for tool in (method, "mofa")
         )
+        label = f'breast_tcga, `method="{method}"`, {len(fifths)} of 5 fifths'
+        rows.append([label, "Error of hidden proteins, and MOFA+'s", f"{ours['error']:.3f} and {rival['error']:.3f}"])
+        rows.append([label, "Time over MOFA+'s", ours["seconds"] / rival["seconds"]])
     return rows
 
 

@@ -53,14 +53,19 @@ def low_rank(
     precision = identity + loadings.T @ weighted
     scores = np.linalg.solve(precision, projections.T).T
     log_determinant = np.full(len(rows), np.linalg.slogdet(precision)[1])
-    incomplete = np.flatnonzero(gaps.any(1))
+    has_gap = np.flatnonzero(gaps.any(1))
+    incomplete = [(absent, has_gap[some]) for absent, some in patterns(gaps[has_gap])]
     for part in batches(len(incomplete), loadings.size):
-        some = incomplete[part]
-        precisions = identity + (loadings.T * ~gaps[some, None]) @ weighted
+        absent, members = zip(*incomplete[part], strict=True)
+        precisions = identity + (loadings.T * ~np.array(absent)[:, None]) @ weighted
         spreads = np.linalg.inv(precisions)
-        scores[some] = (spreads @ projections[some, :, None])[..., 0]
-        log_determinant[some] = np.linalg.slogdet(precisions)[1]
-        variance[some] = (np.einsum("ipk,pk->ip", loadings @ spreads, loadings) + noise) * gaps[some]
+        variances = (np.einsum("ipk,pk->ip", loadings @ spreads, loadings) + noise) * absent
+        for some, spread in zip(members, spreads, strict=True):
+            scores[some] = projections[some] @ spread
+        some = np.concatenate(members)
+        sizes = [len(one) for one in members]
+        log_determinant[some] = np.linalg.slogdet(precisions)[1].repeat(sizes)
+        variance[some] = variances.repeat(sizes, 0)
     distance = filled**2 @ (1 / noise) - (scores * projections).sum(1)
     density = -(~gaps @ np.log(2 * np.pi * noise) + log_determinant + distance) / 2
     return Conditional(density, np.where(gaps, scores @ loadings.T, rows), variance, distance)

@@ -1,9 +1,9 @@
 """Which views each factor is in, and the rotation that keeps a factor out of the views that lack it."""
 
-from itertools import combinations
+from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from bifax.numerics.rotations import LEAST_ANGLE, varimax
 from bifax.postprocess.alignment.counting import NoiseFloor
@@ -13,16 +13,25 @@ ANGLES = 45
 MOST_SWEEPS = 50
 
 
-def _best_angle(planes: Float[np.ndarray, "view 2 2"]) -> float:
-    """The angle at which the products of the two factors' sizes in all views are least. A right angle swaps them."""
-    half_gap = (planes[:, 0, 0] - planes[:, 1, 1]) / 2
-    middle = (planes[:, 0, 0] + planes[:, 1, 1]) / 2
-    best = 0.0
+def _best_angles(
+    grams: Float[np.ndarray, "view factor factor"], first: Int[np.ndarray, " pair"], second: Int[np.ndarray, " pair"]
+) -> Float[np.ndarray, " pair"]:
+    """The angle at which the products of two factors' sizes in all views are least. A right angle swaps them."""
+    half_gap = (grams[:, first, first] - grams[:, second, second]) / 2
+    middle = (grams[:, first, first] + grams[:, second, second]) / 2
+    best = np.zeros(len(first))
     for width in np.pi / 4 * (2 / ANGLES) ** np.arange(3):
-        angles = best + np.linspace(-width, width, ANGLES)[:, None]
-        gaps = half_gap * np.cos(2 * angles) + planes[:, 0, 1] * np.sin(2 * angles)
-        best = float(angles[np.log(middle**2 - gaps**2).sum(1).argmin(), 0])
+        angles = best + np.linspace(-width, width, ANGLES)[:, None, None]
+        gaps = half_gap * np.cos(2 * angles) + grams[:, first, second] * np.sin(2 * angles)
+        best = angles[np.log(middle**2 - gaps**2).sum(1).argmin(0), 0, np.arange(len(best))]
     return best
+
+
+def _rounds_of_pairs(size: int) -> Iterator[tuple[Int[np.ndarray, " pair"], Int[np.ndarray, " pair"]]]:
+    """Every pair of factors, in rounds in which no factor is twice, so that a round can be turned at once."""
+    first, second = np.triu_indices(size, 1)
+    rounds = (first + second) % size
+    return ((first[rounds == one], second[rounds == one]) for one in np.unique(rounds))
 
 
 def common_axes(grams: Float[np.ndarray, "view factor factor"]) -> Float[np.ndarray, "factor factor"]:
@@ -31,11 +40,12 @@ def common_axes(grams: Float[np.ndarray, "view factor factor"]) -> Float[np.ndar
     rotation = np.eye(size)
     for _ in range(MOST_SWEEPS):
         largest = 0.0
-        for pair in map(list, combinations(range(size), 2)):
-            axes = rotation[:, pair]
-            angle = _best_angle(axes.T @ grams @ axes)
-            rotation[:, pair] = axes @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-            largest = max(largest, abs(angle))
+        for first, second in _rounds_of_pairs(size):
+            angles = _best_angles(rotation.T @ grams @ rotation, first, second)
+            one, other = rotation[:, first], rotation[:, second]
+            rotation[:, first] = one * np.cos(angles) + other * np.sin(angles)
+            rotation[:, second] = other * np.cos(angles) - one * np.sin(angles)
+            largest = max(largest, np.abs(angles).max())
         if largest < 10 * LEAST_ANGLE:
             break
     return rotation

@@ -75,21 +75,6 @@ def _left_over(fit: Fit) -> Float[np.ndarray, "study variable"]:
     return variances
 
 
-def _kept_means(fit: Fit) -> tuple[Float[np.ndarray, " variable"], Float[np.ndarray, "study variable"]]:
-    """The mean over all studies, and the part of each study's departure from it that is only the luck of its rows.
-
-    That part is the rows' own, so it stays. Its share is the variance of a mean of so many rows, over the variance of
-    the departures among the study's variables, as in ComBat (Johnson and others, 2007).
-    """
-    measured = fit.constant("measured").astype(bool)
-    means = fit.constant("means") * fit.gains
-    level = np.average(means, 0, fit.constant("sizes")[:, None] * measured)
-    departures = np.ma.masked_array((means - level) / fit.deviations(), ~measured)
-    luck = 1 / (fit.dof + 1) / (departures.var(1) + TINY)
-    kept = (departures - departures.mean(1, keepdims=True)) * luck.clip(max=1)[:, None]
-    return level, kept.filled(0) * fit.deviations()
-
-
 def _common_part(
     fit: Fit, rows: Rows, part: StudyRows, noise_scales: Float[np.ndarray, "study variable"]
 ) -> Float[np.ndarray, "some variable"]:
@@ -112,14 +97,12 @@ def correct_rows(fit: Fit, rows: Rows, keep: Names = None) -> Float[np.ndarray, 
     weights = fit.constant("sizes")[:, None] * fit.constant("measured")
     left_over = _left_over(fit)
     noise_scales = np.sqrt(np.average(left_over, 0, weights) / (left_over + TINY))
-    level, luck = _kept_means(fit)
+    level = np.average(fit.constant("means") * fit.gains, 0, weights)
     design = np.where(kept, rows.design, rows.design.mean(0))
 
     corrected = np.empty(rows.values.shape)
     for part in rows.by_study(fit, unseen=True):
         expected = level + design[part.rows] @ fit.constant("effects")
-        if part.study is not None:
-            expected += luck[part.study]
         corrected[part.rows] = expected + _common_part(fit, rows, part, noise_scales)
     corrected[rows.empty] = np.nan
     return corrected

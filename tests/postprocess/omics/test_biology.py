@@ -27,7 +27,11 @@ def test_each_column_is_tested_with_its_own_unit():
     table = bifax.associate(idata, cells().data, cells().metadata)
     assert set(table.index[table["q_value"] < 0.05]) == {(names["response"], "condition"), (names["lineage"], "type")}
     condition, kind = table.loc[names["response"], "condition"], table.loc[names["lineage"], "type"]
-    assert (condition["unit"], condition["dof"], condition["contrast"]) == ("study within donor", 3, "treated - control")
+    assert (condition["unit"], condition["dof"], condition["contrast"]) == (
+        "study within donor",
+        3,
+        "treated - control",
+    )
     assert condition["effect"] == pytest.approx(2, abs=0.5)
     assert (kind["unit"], kind["dof"]) == ("row", 480 - 8 - 1)
 
