@@ -266,7 +266,7 @@ def many_cells(tool: str) -> dict:
 
     began = time.perf_counter()
     if tool == "bifax":
-        flags = [CELLS, "--study", "sample", "--out", common.RUNS / "omics-cells", "--no-cache"]
+        flags = [CELLS, "--study", "sample", "--out", common.RUNS / "omics-cells", "--method", "vi", "--no-cache"]
         subprocess.run([sys.executable, "-m", "bifax", "fit", *flags], check=True)
         peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
         return {"seconds": time.perf_counter() - began, "gigabytes": peak}
@@ -283,7 +283,11 @@ def cell_rows() -> list[list]:
     ours, rival = (isolated("omics", "many_cells", tool) for tool in ("bifax", "mofa"))
     label = "100,000 simulated cells of 2,000 genes in 20 samples"
     return [
-        [label, "From h5ad to a report, over MOFA+'s time to a fit", ours["seconds"] / rival["seconds"]],
+        [
+            label,
+            "`bifax fit --method vi` with its report, over MOFA+'s time to a fit",
+            ours["seconds"] / rival["seconds"],
+        ],
         [label, "Peak memory in GB, and MOFA+'s", f"{ours['gigabytes']:.1f} and {rival['gigabytes']:.1f}"],
     ]
 

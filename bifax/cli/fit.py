@@ -80,6 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit, write the outputs and print the summary. Returns the status, which is 130 after Ctrl-C."""
     from bifax.cli.outputs import CONTENTS, INDEX, write_outputs
     from bifax.postprocess.report.headline import summary
+    from bifax.workflow.planning import without_depth
 
     out = writable_folder(arguments.out)
     _check_outputs([out / name for name in (*CONTENTS, INDEX)], arguments)
@@ -94,6 +95,8 @@ def run(arguments: argparse.Namespace) -> int:
     requests = biology_flags.from_flags(arguments, data, columns)
     flags.open_cache(arguments)
     model = model_class(**sizes, likelihood=flags.choose_likelihood(arguments, data))
+    if not arguments.checkpoint:  # a checkpoint knows the data by their raw counts, which otherwise only take memory
+        data = without_depth(model, data)
     with mute_warnings(ConvergenceWarning):  # the summary has the verdict
         idata = bifax.fit(model, data, **flags.given(arguments, (*flags.RUN_OPTIONS, "checkpoint")))
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 import bifax
 from bifax.cli.biology_flags import Requests
+from bifax.data.large_tables import is_large
 from bifax.data.storage import atomic
 from bifax.data.studies import Studies
 from bifax.postprocess.diagnostics.misfit import misfit
@@ -37,7 +38,8 @@ CONTENTS = {
     "loadings_intervals.csv": "All loadings with their 95% intervals, in both units.",
     "sharing.csv": "Which studies have each factor. It has no units.",
     "evidence.csv": "Each factor's p-value, novelty, R-hat and stability. They have no units.",
-    "scores.csv": "Each row's score on each factor, in standard deviations of the factor. An empty row has none.",
+    "scores.csv": "Each row's score on each factor, in standard deviations of the factor. An empty row has none. For "
+    "a table of over 20 million values, only bifax score writes their intervals.",
     "scores_intervals.csv": "The same scores with their 95% intervals.",
     "factor_means.csv": "How much higher each study is than the first, in standard deviations of each factor, with 95% "
     "intervals. Do not interpret a row that is not fair: too many of its variables differ.",
@@ -118,7 +120,7 @@ def _tables(idata: InferenceData, data: Studies, requests: Requests) -> Iterator
         yield "loadings_intervals.csv", pd.concat(blocks)
     yield "sharing.csv", bifax.sharing(idata)
     yield "evidence.csv", grounds.assign(studies=grounds["studies"].map("; ".join))
-    yield from score_tables(idata, data)
+    yield from score_tables(idata, data, intervals=not is_large(*data.values.shape))
     if requests.correct:
         yield "corrected.csv", bifax.correct(idata, data, requests.keep).set_axis(_rows_with_studies(data))
     effects = bifax.effects(idata)

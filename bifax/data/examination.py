@@ -80,7 +80,7 @@ class Examined:
     @cached_property
     def advice(self) -> dict[str, str]:
         """The name of the likelihood that suits each variable."""
-        return advise_likelihoods(self.screened.data, self._departures)
+        return advise_likelihoods(self.screened.data.thinned(), self._departures)
 
     @cached_property
     def findings(self) -> list[Finding]:

@@ -18,6 +18,7 @@ from bifax.data.covariates import Encoding, design_names, encode, learn_encoding
 from bifax.data.depth import DepthUse, depth_table
 from bifax.data.findings import Finding, as_message
 from bifax.data.labels import warn_of_slips
+from bifax.data.large_tables import rows_to_read
 from bifax.data.limits import limits_table
 from bifax.data.views import ViewChoice, Views, assign_views, in_views, restrict_views
 from bifax.errors import DataWarning, InputError, check_choice, listing, plural, warn
@@ -35,7 +36,8 @@ class Studies:
     Attributes:
         names: The studies.
         variables: The variables.
-        values: The rows in their original order and units. NaN marks a missing value.
+        values: The rows in their original order and units. NaN marks a missing value. A table of over 20 million
+            values is held in single precision, if that changes none of them.
         labels: For each row, the position of its study in `names`.
         rows: The row names.
         covariates: The covariates of each row, as given.
@@ -114,6 +116,11 @@ class Studies:
         tables = {"covariates": self.covariates, "limits": self.limits, "depth": self.depth}
         fields = {name: table.iloc[rows] for name, table in tables.items() if table is not None}
         return fields | {name: array[rows] for name, array in arrays.items() if array is not None}
+
+    def thinned(self) -> "Studies":
+        """These studies, or a random sample of each one's rows if the table is large."""
+        rows = rows_to_read(self.labels, len(self.variables))
+        return self if isinstance(rows, slice) else replace(self, **self.row_fields(rows))
 
     def require_rows(self, purpose: str) -> None:
         """Refuse an operation that needs the rows, when only their moments are held."""

@@ -153,7 +153,9 @@ def change_units(examined: Examined, gains: Float[np.ndarray, "study variable"],
     for summary, own in zip(rows.summaries, gains, strict=False):
         units = np.r_[np.ones(len(summary.mean) - len(own)), own]  # the covariates come first
         summaries.append(summary._replace(mean=summary.mean / units, root=summary.root / units))
-    divided = replace(rows, values=rows.values / gains[rows.labels], summaries=tuple(summaries))
+    values = gains.astype(rows.values.dtype)[rows.labels]
+    np.divide(rows.values, values, out=values)
+    divided = replace(rows, values=values, summaries=tuple(summaries))
     examined = examine_screened(screened._replace(data=divided), True, regress)
     return replace(examined, prepared=replace(examined.prepared, gains=gains))
 

@@ -1,9 +1,15 @@
 """The count, mean and cross-product root of a set of rows, and how to merge two of them."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+#: With more multiplications than this, a QR factorisation takes about a second. Cholesky's is then tried first.
+MOST_FOR_QR = 1e10
+#: That one has lost half of its digits if the earlier columns leave under this share of a column's squares.
+LEAST_PIVOT = 1e-8
 
 
 class Moments(NamedTuple):
@@ -20,9 +26,15 @@ class Moments(NamedTuple):
 
 def compress(rows: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "fewer column"]:
     """Return rows with the same cross-product, and no more of them than there are columns."""
-    if len(rows) > rows.shape[1]:
-        return np.asarray(np.linalg.qr(rows, mode="r"))
-    return rows
+    if len(rows) <= rows.shape[1]:
+        return rows
+    if rows.size * rows.shape[1] > MOST_FOR_QR:
+        with suppress(np.linalg.LinAlgError):
+            cross = rows.T @ rows
+            root = np.linalg.cholesky(cross).T
+            if (np.diag(root) ** 2 > LEAST_PIVOT * np.diag(cross)).all():
+                return root
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def moments_of(rows: Float[np.ndarray, "row column"]) -> Moments:

@@ -129,9 +129,9 @@ def _first_settings(request: Request, policy: Policy, method: Method, data: Prep
     return settings
 
 
-def _without_depth(model: Model, studies: Studies, policy: Policy) -> Studies:
+def without_depth(model: Model, studies: Studies) -> Studies:
     """The studies with the depth of any raw counts taken out. A user's function gets the values it expects."""
-    if studies.depth is None or isinstance(model, FunctionModel) or not policy.uses_depth:
+    if studies.depth is None or isinstance(model, FunctionModel):
         return studies
     chosen = by_variable(model.likelihood, studies)
     continuous = {name for name, one in chosen.items() if not one.is_latent}
@@ -157,7 +157,8 @@ def plan(request: Request, studies: Studies, policy: Policy) -> Job:
     """The job that fits these studies."""
     model = request.model
     require_studies(studies)
-    studies = _without_depth(model, studies, policy)
+    if policy.uses_depth:
+        studies = without_depth(model, studies)
     examined = policy.examine(model, studies, bool(request.scale))
     in_units, other_units = _choose_units(request, policy, examined)
 

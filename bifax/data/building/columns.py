@@ -11,6 +11,7 @@ from bifax.data.building.codes import without_codes
 from bifax.data.building.numerals import MISSING, is_numeral
 from bifax.data.covariates import is_numeric
 from bifax.data.labels import tidy, tidy_column
+from bifax.data.large_tables import is_large
 from bifax.errors import InputError, listing, plural
 from bifax.numerics.batches import batches
 
@@ -131,11 +132,23 @@ def _refuse_numerals(name: str, column: pd.Series, labels: pd.Series, text: pd.S
         raise _refuse(name, column, labels, text, advice, role)
 
 
+def _store(
+    values: Float[np.ndarray, "row variable"], part: slice, numbers: Float[np.ndarray, "row some"]
+) -> Float[np.ndarray, "row variable"]:
+    """The values with the numbers in those columns, and in double precision from when single would round one."""
+    with np.errstate(over="ignore"):
+        values[:, part] = numbers
+    if values.dtype != float and not ((values[:, part] == numbers) | np.isnan(numbers)).all():
+        values = values.astype(float)
+        values[:, part] = numbers
+    return values
+
+
 def numeric_values(
     frame: pd.DataFrame, names: list[str], labels: pd.Series, codes: Mapping[str, set[float | str]]
 ) -> tuple[Float[np.ndarray, "row variable"], dict[str, tuple[str, ...]]]:
     """The variables as floats, with NaN for a missing value, and the labels of those that are ordered categories."""
-    values = np.empty((len(frame), len(names)), order="F")
+    values = np.empty((len(frame), len(names)), np.float32 if is_large(len(frame), len(names)) else float, order="F")
     categories = dict[str, tuple[str, ...]]()
     for part in batches(len(names), len(frame)):  # a large table is never copied whole
         block = frame[names[part]]
@@ -145,7 +158,7 @@ def numeric_values(
         text = [name for name, dtype in block.dtypes.items() if getattr(dtype, "kind", "O") not in "fiub"]
         for name in text:
             block[name] = _as_numbers(name, block[name], labels)
-        values[:, part] = block.to_numpy(float, na_value=np.nan)
+        values = _store(values, part, block.to_numpy(float, na_value=np.nan))
         categories = categories | found
         infinite = np.isinf(values[:, part])
         if infinite.any():

@@ -213,8 +213,8 @@ def prepare(screened: Screened, scale: bool = True, regress: bool = True) -> Pre
     # keeps their covariance unbiased.
     factor = (np.sqrt(dof / (dof - len(effects))) if regress else 1.0) / scales
     studies = residual if regress else raw
-    roots = [(compress(study.root_y) if regress else study.root_y) * factor for study in studies]
-    stats = from_roots(roots, [study.dof for study in studies], measured)
+    roots = [compress(study.root_y) if regress else study.root_y for study in studies]
+    stats = from_roots(roots, [study.dof for study in studies], measured, factor)
     if not regress or any(len(study.y) > 1 for study in studies):
         missing = [(s.counts == 0) & (s.weights > 0)[:, None] & has for s, has in zip(studies, measured, strict=True)]
         values = pad([s.y * factor for s in studies])

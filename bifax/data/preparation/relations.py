@@ -130,8 +130,15 @@ def _neighbourhoods(data: Studies) -> Iterator[Int[np.ndarray, " some"]]:
 
 def find_relations(data: Studies) -> list[Relation]:
     """The variables that others determine. None of them is a term of a relation that is found later."""
+    if not 2 < len(data.variables) <= MOST_VARIABLES:
+        return []
+    some = data.thinned()
     found: dict[str, Relation] = {}
-    for columns in _neighbourhoods(data) if 2 < len(data.variables) <= MOST_VARIABLES else ():
-        while relation := _first_among(data, np.array([p for p in columns if data.variables[p] not in found], int)):
+    for columns in _neighbourhoods(some):
+        while relation := _first_among(some, np.array([p for p in columns if data.variables[p] not in found], int)):
             found[relation.variable] = relation
-    return list(found.values())
+    if some is data:
+        return list(found.values())
+    members = (np.flatnonzero(np.isin(data.variables, [one.variable, *one.terms])) for one in found.values())
+    in_all_rows = (_first_among(data, columns) for columns in members)
+    return [relation for relation in in_all_rows if relation]

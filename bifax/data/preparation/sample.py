@@ -14,13 +14,14 @@ from jaxtyping import Bool, Float, Int
 
 from bifax.data.clusters import cluster_codes, unit_codes
 from bifax.data.covariates import encode
+from bifax.data.large_tables import at_most
 from bifax.data.preparation.cells import Cells
 from bifax.data.preparation.latent_normals import latent_normals
 from bifax.data.preparation.margins import Margin
 from bifax.data.preparation.prepared import Prepared, residuals
 from bifax.data.preparation.refusals import CHANCE_TIES
 from bifax.data.preparation.simulated_rows import simulated_rows
-from bifax.data.preparation.spectrum import RoughFit, rough_fit
+from bifax.data.preparation.spectrum import WIDE_ROUNDS, RoughFit, rough_fit
 from bifax.data.size_rules import MANY_VARIABLES
 from bifax.data.studies import Studies
 from bifax.numerics.arrays import TINY
@@ -87,8 +88,8 @@ class Sample:
         """A quick factor analysis of those rows of all studies together."""
         rows = np.vstack([self.standardised(s) for s in range(len(self.gains))])
         dof = len(rows) - len(self.gains)
-        if rows.shape[1] > MANY_VARIABLES:  # no one variable's noise then moves the axes, so it settles at once
-            return rough_fit(rows, dof, rounds=2)
+        if rows.shape[1] > MANY_VARIABLES:
+            return rough_fit(rows, dof, WIDE_ROUNDS)
         return rough_fit(compress(rows), dof)
 
 
@@ -192,19 +193,11 @@ def sample_from(
     gains = np.where(has_units, reliable_gains(deviations / pooled * (slopes > 0) * has_units, counts * slopes), 1.0)
     centred /= pooled
 
-    rows = _at_most(labels, MOST_ROWS)
+    rows = at_most(labels, MOST_ROWS)
     recorded = None if cells is None else Recorded(cells.take(rows), means[rows])
     clusters = pd.factorize(cluster_codes(data.cluster, labels)[rows])[0]
     by_row = centred[rows].astype(np.float32), labels[rows], clusters, weights[rows]
     return Sample(*by_row, pooled, gains, slopes, bends, has_units, recorded)
-
-
-def _at_most(labels: Int[np.ndarray, " row"], most: int) -> slice | Int[np.ndarray, " some"]:
-    """All rows, or so many random ones of each study."""
-    if np.bincount(labels).max() <= most:
-        return slice(None)
-    order = np.random.default_rng(0).permutation(len(labels))
-    return np.sort(order[pd.Series(order).groupby(labels[order]).cumcount() < most])
 
 
 def _sample_of_summaries(data: Studies, prepared: Prepared) -> Sample:
@@ -224,10 +217,12 @@ def sample_of(data: Studies, prepared: Prepared, standard: Prepared) -> Sample:
     """
     if data.summaries:
         return _sample_of_summaries(data, standard)
+    records = prepared.records
+    if records is None:
+        data = data.thinned()
     means = prepared.means[data.labels]
     if prepared.effects.size:
         means += encode(data.covariates, data.encoding) @ prepared.effects
-    records = prepared.records
     if records is None or not records.latent.size:
         return sample_from(data, data.values, means, standard.scales)
     cells = Cells.of(records.margins, records.values, records.labels, records.exposure, records.row_limits)

@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from bifax.data.large_tables import is_large
 from bifax.data.preparation.statistics import Statistics, filled_rows, total_dof
 from bifax.data.size_rules import MANY_VARIABLES, MOST_FACTORS
 from bifax.numerics.principal_axes import principal_axes
 
 #: The largest eigenvalue of noise fluctuates about its edge, so a rough count asks for this multiple of that.
 EDGE_MARGIN = 1.25
+#: The rounds of a rough fit. Among many variables no one's noise moves the axes, so fewer will do where time is short.
+ROUNDS = 6
+WIDE_ROUNDS = 2
 
 
 def noise_edge(variables: float | np.ndarray, rows: float | np.ndarray) -> np.ndarray:
@@ -43,7 +47,7 @@ class RoughFit(NamedTuple):
     noise: Float[np.ndarray, " variable"]
 
 
-def rough_fit(rows: Float[np.ndarray, "row variable"], dof: float, rounds: int = 6) -> RoughFit:
+def rough_fit(rows: Float[np.ndarray, "row variable"], dof: float, rounds: int = ROUNDS) -> RoughFit:
     """Alternate between the noise variances and the principal axes of the rows divided by the noise."""
     variables = rows.shape[1]
     squares = np.einsum("rp,rp->p", rows, rows)
@@ -78,7 +82,10 @@ class Spectrum:
     @cached_property
     def studies(self) -> list[RoughFit]:
         """A fit of each study."""
-        return [rough_fit(*study) for study in zip(filled_rows(self.stats), total_dof(self.stats), strict=True)]
+        studies, rows, variables = self.stats.root.shape
+        rounds = WIDE_ROUNDS if variables > MANY_VARIABLES and is_large(studies * rows, variables) else ROUNDS
+        each = zip(filled_rows(self.stats), total_dof(self.stats), strict=True)
+        return [rough_fit(*study, rounds) for study in each]
 
     @cached_property
     def _root(self) -> Float[np.ndarray, "variable variable"]:

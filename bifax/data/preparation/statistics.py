@@ -69,11 +69,16 @@ def pad(blocks: Sequence[np.ndarray]) -> np.ndarray:
     return padded
 
 
-def from_roots(roots: Sequence[np.ndarray], dof: Sequence[float], measured: np.ndarray) -> Statistics:
-    """Pad one root per study into `Statistics`."""
+def from_roots(
+    roots: Sequence[np.ndarray], dof: Sequence[float], measured: np.ndarray, factor: np.ndarray | float = 1.0
+) -> Statistics:
+    """Pad one root per study into `Statistics`, with each variable times its `factor`."""
     explicit = pad([np.ones(len(root)) for root in roots])
-    squares = np.stack([np.einsum("rp,rp->p", root, root) for root in roots])
-    stats = Statistics(pad(roots), squares, explicit, np.array(dof, float), measured * 1.0)
+    scaled = (root * factor for root in roots)
+    squares = np.stack([np.einsum("rp,rp->p", root, root) for root in scaled])
+    padded = pad(roots)
+    padded *= factor
+    stats = Statistics(padded, squares, explicit, np.array(dof, float), measured * 1.0)
     surplus = stats.dof - explicit.sum(1)
     return stats._replace(surplus=surplus) if surplus.any() else stats
 

@@ -22,8 +22,9 @@ def find_departures(data: Studies, standard: Prepared) -> list[Finding]:
         return find_scales(standard, tied)
     ties = find_ties(data)
     tied[list(ties)] = True
+    outliers = find_outliers(data, standard)
+    data = data.thinned()
     rows = residuals(data, standard)
-    outliers = find_outliers(data, rows)
     for s in range(len(data.names)):  # or studies that differ in scale would look like heavy tails
         own = rows[data.labels == s]
         spread = np.sqrt(np.nansum(own**2, 0) / np.maximum((~np.isnan(own)).sum(0), 1))

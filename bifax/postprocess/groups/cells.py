@@ -61,7 +61,8 @@ class StudyCells(NamedTuple):
 def fitted_rows(fit: Fit, data: Any) -> tuple[Rows, list[StudyRows]]:
     """The rows that the fit was made from, without empty ones, and their parts in the order of its studies."""
     rows = match_rows(fit, data, design=True)
-    rows = rows.take(~rows.empty)
+    if rows.empty.any():
+        rows = rows.take(~rows.empty)
     sizes = dict(zip(rows.data.names, rows.data.sizes.tolist(), strict=True))
     for study, size in zip(fit.studies, fit.constant("sizes").tolist(), strict=True):
         if sizes.get(study) != size:

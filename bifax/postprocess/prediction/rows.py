@@ -299,8 +299,10 @@ def match_rows(fit: Fit, new: Any, design: bool = False) -> Rows:
     extra = [name for name in data.variables if name not in fit.variables and name not in aside.variables]
     if extra:
         warn(f"{plural('Variable', extra, 'is')} not in the fit, and so not used.", DataWarning)
-    values = data.values[:, positions]
-    values[:, positions < 0] = np.nan
+    values = data.values
+    if data.variables != tuple(fit.variables) or aside.constants or fit.settings.categories:
+        values = values[:, positions]
+        values[:, positions < 0] = np.nan
     for label, study in enumerate(data.names):
         for variable, constant in aside.constants.get(study, {}).items():
             if variable in fit.variables:

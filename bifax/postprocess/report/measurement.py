@@ -1,10 +1,11 @@
 """The sections of the report that compare the studies on the factors, and say how well those measure and fit."""
 
 from functools import cached_property, partial
-from typing import Any
 
 import pandas as pd
 
+from bifax.data.large_tables import is_large
+from bifax.data.studies import Studies
 from bifax.errors import InputError, listing
 from bifax.postprocess.alignment.oblique import factor_correlations
 from bifax.postprocess.diagnostics.fit_indices import fit_indices, residual_correlations
@@ -29,15 +30,20 @@ def _by_study(table: pd.DataFrame) -> pd.DataFrame:
 class Measurement:
     """The tables of a fit that need the rows that it was fitted to. Each is made once."""
 
-    def __init__(self, idata: InferenceData, data: Any) -> None:
+    def __init__(self, idata: InferenceData, data: Studies | None) -> None:
         self.idata = idata
         self.fit = view_of(idata)
         self.data = data
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the tables that need the rows would take longer than the fit."""
+        return self.data is not None and is_large(*self.data.values.shape)
+
     @cached_property
     def has_rows(self) -> bool:
-        """Whether the data are the fitted rows, under a likelihood that bifax knows."""
-        if self.data is None or getattr(self.data, "summaries", None) or not gives(self.fit.settings, "density"):
+        """Whether the data are the fitted rows and not too many, under a likelihood that bifax knows."""
+        if self.data is None or self.is_large or not gives(self.fit.settings, "density"):
             return False
         try:
             fitted_rows(self.fit, self.data)
@@ -157,6 +163,11 @@ class Measurement:
 
     def fit_indices(self) -> list[Item]:
         """How well the kept factors fit, by the usual indices."""
+        if self.is_large:
+            return [
+                "For a table as large as this, the report leaves out the results of bifax.fit_indices, "
+                "bifax.factor_means and bifax.invariance. Its tests and checks read a random sample of each study."
+            ]
         table = self.tables.get("fit_indices")
         if table is None:
             return []
