@@ -2,6 +2,7 @@ from . import likelihoods as likelihoods
 from . import plot as plot
 from . import priors as priors
 from .data.preprocess import filter_variation as filter_variation
+from .data.preprocess import log_ratios as log_ratios
 from .data.preprocess import log_transform as log_transform
 from .data.quality.check import check as check
 from .data.reading.files import read as read

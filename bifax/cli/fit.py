@@ -78,12 +78,14 @@ def _confirmatory(arguments: argparse.Namespace) -> dict[str, object]:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, write the outputs and print the summary. Returns the status, which is 130 after Ctrl-C."""
-    from bifax.cli.outputs import CONTENTS, INDEX, write_outputs
+    from bifax.cli.folder import INDEX, check_free, own_files, whole_or_nothing
+    from bifax.cli.outputs import ALWAYS, CONTENTS, write_outputs
     from bifax.postprocess.report.headline import summary
     from bifax.workflow.planning import without_depth
 
     out = writable_folder(arguments.out)
     _check_outputs([out / name for name in (*CONTENTS, INDEX)], arguments)
+    check_free(out, ALWAYS, own_files(out, CONTENTS))
     model_class = getattr(bifax, bifax.MODELS[arguments.model])
     sizes = flags.given(arguments, ("factors", "shared", "specific", "reference")) | _confirmatory(arguments)
     foreign = sorted(set(sizes) - {field.name for field in fields(model_class)})
@@ -101,7 +103,8 @@ def run(arguments: argparse.Namespace) -> int:
         idata = bifax.fit(model, data, **flags.given(arguments, (*flags.RUN_OPTIONS, "checkpoint")))
 
     idata = _with_transforms(idata, arguments, data)
-    written = write_outputs(idata, data, out, arguments.figures, requests)
+    with whole_or_nothing(out, CONTENTS) as staging:
+        written = write_outputs(idata, data, staging, arguments.figures, requests)
     print(summary(idata))
     print(f"Wrote {', '.join(written)} to {out}. {INDEX} gives the units of each.")
     return 130 if idata.attrs["partial"] else 0

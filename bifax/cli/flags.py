@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from bifax.likelihoods.choice import LikelihoodChoice
 
-FILE_OPTIONS = ("row_names", "variables_in", "encoding", "delimiter", "decimal", "samples")
+FILE_OPTIONS = ("row_names", "variables_in", "encoding", "delimiter", "decimal", "samples", "measure")
 ROLE_OPTIONS = ("variables", "join", "exposure", "weights", "cluster", "views")
 RUN_OPTIONS = (
     "chains",
@@ -54,6 +54,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
         data.add_argument(f"--{name}", help=f"the {name} of a text file (default: detected)")
     data.add_argument("--sheet", action="append", help="the sheet of a workbook; repeat it for one sheet per study")
     data.add_argument("--samples", metavar="FILE", help="a sample sheet, with the study and covariates of each sample")
+    data.add_argument("--measure", help="which columns to take where a matrix has several for each sample")
     depth = data.add_mutually_exclusive_group()
     depth.add_argument(
         "--depth",

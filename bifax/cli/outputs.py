@@ -9,6 +9,7 @@ import pandas as pd
 
 import bifax
 from bifax.cli.biology_flags import Requests
+from bifax.cli.folder import FIGURES, INDEX
 from bifax.data.large_tables import is_large
 from bifax.data.storage import atomic
 from bifax.data.studies import Studies
@@ -57,7 +58,8 @@ CONTENTS = {
     "enrichment.csv": "How much higher each gene set loads on each factor, in standard deviations of the loadings.",
     "corrected.csv": "The rows without their study's means, scale and own factors, in {units}.",
 }
-INDEX = "README.txt"
+#: What every run writes.
+ALWAYS = INDEX, "report.html", "fit.nc", "loadings.csv", "sharing.csv", "evidence.csv", "scores.csv"
 
 
 def _long(name: str, table: pd.DataFrame, ends: Interval | None, units: str | np.ndarray) -> pd.DataFrame:
@@ -78,7 +80,7 @@ def _loadings(idata: InferenceData, study: str | None, standardize: bool, interv
         ends = None
     loadings = bifax.loadings(idata, study, standardize=standardize)
     table = _by_variable("loading", loadings, ends, unit_of_each(view_of(idata), standardize), PER_FACTOR)
-    return table.reset_index().set_axis(pd.Index([study or "all"] * len(table), name="study"))
+    return table.reset_index().set_axis(pd.Index([study or view_of(idata).every_study] * len(table), name="study"))
 
 
 def _rows_with_studies(data: Studies) -> pd.MultiIndex:
@@ -151,7 +153,7 @@ def write_outputs(idata: InferenceData, data: Studies, folder: Path, figures: bo
     for name, table in chain(_tables(idata, data, requests), _report_tables(report)):
         bifax.write_csv(table, folder / name)
         written.append(name)
-    render(report, folder / "report.html", folder / "figures" if figures else None)
+    render(report, folder / "report.html", folder / FIGURES if figures else None)
     units = {
         "units": units_in_words(view_of(idata)),
         "standard_units": units_in_words(view_of(idata), standardize=True),

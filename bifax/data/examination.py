@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from bifax.data.findings import Finding
+from bifax.data.merging.faults import find_merging_faults
+from bifax.data.merging.overlap import Overlap, find_unpaired, overlap_of
 from bifax.data.preparation.margins import Margin
 from bifax.data.preparation.prepared import Prepared, prepare
 from bifax.data.preparation.sample import Sample, sample_of
@@ -17,7 +19,7 @@ from bifax.data.preparation.screening import Screened, screen
 from bifax.data.preparation.units import Units, common_units, compare_units
 from bifax.data.quality.advice import advise_likelihoods, find_discrete, name_the_remedy
 from bifax.data.quality.departures import find_departures
-from bifax.data.quality.kinds import DISCRETE, HEAVY, OUTLYING, SCALES, SKEW, TIES
+from bifax.data.quality.kinds import COMPOSITION, DISCRETE, HEAVY, OTHER_CODES, OUTLYING, OWN_LIMIT, SCALES, SKEW, TIES
 from bifax.data.quality.scales import SCALE_ADVICE, find_other_units
 from bifax.data.studies import Studies
 from bifax.errors import InputError
@@ -78,6 +80,24 @@ class Examined:
         return find_departures(self.screened.data, self.standard)
 
     @cached_property
+    def overlap(self) -> Overlap:
+        """Which variables were never observed together."""
+        return overlap_of(self.screened.data)
+
+    def _causes(self) -> list[Finding]:
+        """The findings that name a cause, which come first. One that another explains is left out."""
+        recorded = self.recorded
+        faults = find_merging_faults(recorded)
+        recoded = {one.variable for one in faults if one.kind == OTHER_CODES}
+        codes = (self.given if self.prepared.records is None else recorded).possible_codes()
+        told = {(one.kind, None if one.kind == COMPOSITION else one.variable) for one in self.screened.findings}
+        return [
+            *(one for one in codes if one.variable not in recoded),
+            *(one for one in faults if (one.kind, one.variable) not in told),
+            *find_unpaired(recorded, self.overlap),
+        ]
+
+    @cached_property
     def advice(self) -> dict[str, str]:
         """The name of the likelihood that suits each variable."""
         return advise_likelihoods(self.screened.data.thinned(), self._departures)
@@ -89,7 +109,7 @@ class Examined:
         told = {finding.study for finding in departures if finding.kind == SCALES}
         other_units = find_other_units(self.sample, self.units, self.prepared.names, SCALE_ADVICE)
         return [
-            *self.given.possible_codes(),
+            *self._causes(),
             *self.screened.findings,
             *(name_the_remedy(finding, self.advice) for finding in departures),
             *(finding for finding in other_units if finding.study not in told),
@@ -107,7 +127,7 @@ class Examined:
         latent = {name for name, margin in margins.items() if margin.likelihood.is_latent}
         unitless = bool(margins) and not any(margin.likelihood.has_units for margin in margins.values())
         all_latent = latent >= set(self.prepared.variables)
-        shapes = TIES, SKEW, HEAVY, *(kind for kind, _ in DISCRETE.values())
+        shapes = TIES, OWN_LIMIT, SKEW, HEAVY, *(kind for kind, _ in DISCRETE.values())
 
         def is_answered(finding: Finding) -> bool:
             if finding.kind == SCALES:

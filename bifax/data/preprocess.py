@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bifax.data.studies import Studies
-from bifax.errors import InputError, check_between
+from bifax.errors import InputError, check_between, check_choice
 
 #: pandas reads a zero in a SAS transport file as the least number of that format, 5.4e-79.
 SAS_ZERO = 16.0**-65
@@ -48,6 +48,42 @@ def log_transform(data: Studies, offset: float = 0.0, variables: Sequence[str] |
         depth = depth[[view for view in depth if view in data.views and view not in logged.views]]
         depth = None if depth.empty else depth
     return replace(data, values=result, limits=limits, missing=None, depth=depth)  # the codes were of the old scale
+
+
+def log_ratios(
+    data: Studies, offset: float = 0.0, variables: Sequence[str] | None = None, *, reference: str | None = None
+) -> Studies:
+    """Replace the parts of a whole by the logarithms of their ratios to one part, which is then left out.
+
+    These are Aitchison's additive log-ratios. The noise of the reference is in all of them, so a fit has one more
+    factor, on which all parts load alike.
+
+    Args:
+        data: The studies.
+        offset: What is added to each part first, where some are zero.
+        variables: The parts, if they are not all of the variables.
+        reference: By default it is the part whose logarithm varies least. Name it for rows that you score later.
+
+    Example:
+        >>> rows = pd.DataFrame({"study": "a", "sand": [20, 60, 10], "silt": [50, 10, 60], "clay": [30, 30, 30]})
+        >>> bifax.log_ratios(bifax.Studies.from_frame(rows, "study")).variables
+        ('sand', 'silt')
+    """
+    if data.limits is not None:
+        raise InputError("log_ratios does not take limits by row, since a ratio has none.")
+    logged = log_transform(data, offset, variables)
+    table = pd.DataFrame(logged.values, columns=list(data.variables))
+    parts = list(data.variables if variables is None else data.select(variables).variables)
+    if reference is None:
+        complete = table[parts].count() == table[parts].count().max()
+        reference = table[parts].groupby(data.labels).var().mean()[complete].idxmin()
+    check_choice("reference", reference, parts)
+    ratios = table.copy()
+    ratios[parts] = table[parts].sub(table[reference], axis=0)
+    lost = table[reference].isna() & table[parts].notna().any(axis=1)
+    if lost.any():
+        raise InputError(f"Row {data.row_name(lost.argmax())!r} lacks the reference {reference!r}. Name another.")
+    return replace(logged, values=ratios.to_numpy()).select([name for name in data.variables if name != reference])
 
 
 def take_logarithms(data: Studies, offsets: Mapping[str, float]) -> Studies:

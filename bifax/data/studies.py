@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from bifax.data import clusters
-from bifax.data.building import annotated, columns, partitions, sources
-from bifax.data.building.codes import Missing, find_undeclared_codes
+from bifax.data.building import annotated, columns, parquet, partitions, sources
+from bifax.data.building.codes import COVARIATE_ADVICE, VARIABLE_ADVICE, Missing, find_undeclared_codes
 from bifax.data.building.frames import Names, restore_labels, split_frame
 from bifax.data.covariates import Encoding, design_names, encode, learn_encoding
 from bifax.data.depth import DepthUse, depth_table
@@ -349,9 +349,8 @@ class Studies:
     def possible_codes(self) -> list[Finding]:
         """The values of variables and of numeric covariates that look like codes for a missing value."""
         numeric = [name for name, levels in self.encoding.items() if levels is None]
-        return find_undeclared_codes(self.values, self.variables) + find_undeclared_codes(
-            self.covariates[numeric].to_numpy(float), numeric
-        )
+        in_covariates = find_undeclared_codes(self.covariates[numeric].to_numpy(float), numeric, COVARIATE_ADVICE)
+        return find_undeclared_codes(self.values, self.variables, VARIABLE_ADVICE) + in_covariates
 
     def _with_warnings(self) -> "Studies":
         warn_of_slips(self.names, "studies")
@@ -566,6 +565,6 @@ class Studies:
             [100, 100, 100, 100]
         """
         if cluster is not None:
-            rows = partitions.load_parquet(path)
+            rows = parquet.load_parquet(path, [study, cluster])
             return cls.from_frame(rows, study, covariates, variables=variables, cluster=cluster)
         return cls(*partitions.summarise_parquet(path, study, columns.as_names(covariates), variables))._joined(None)

@@ -18,3 +18,11 @@ def zero_gaps(rows: Float[np.ndarray, "row variable"]) -> Float[np.ndarray, "row
     """The rows with zero for NaN. They are copied only if they have a gap."""
     gaps = np.isnan(rows)
     return np.where(gaps, 0, rows) if gaps.any() else rows
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Zeros that start at a multiple of 64 bytes, so that JAX reads them on a CPU without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -8,7 +8,7 @@ import bifax
 from bifax.data import size_rules
 from bifax.data.limits import limited_variables
 from bifax.data.preparation.prepared import Prepared
-from bifax.data.quality.kinds import TIES
+from bifax.data.quality.kinds import CAUSES, TIES
 from bifax.inference.runtime.settings import Result, RunFacts
 from bifax.models.base import FunctionModel, Model, name_of
 from bifax.postprocess.alignment.align import align_in_place
@@ -75,6 +75,25 @@ def _settings(job: Job, model: Model, result: Result, dropped: int) -> FitSettin
     )
 
 
+def _cautions(job: Job) -> dict[str, tuple]:
+    """What the check found that bears on a factor or a covariance."""
+    variables = job.data.variables
+    floored = {finding.variable for finding in job.findings if finding.kind == TIES}
+    stored: dict[str, tuple] = {"floored": ("variable", [name in floored for name in variables])}
+    causes = {
+        one.variable: CAUSES[kind] + f" in {one.study!r}" * (one.study is not None)
+        for kind in CAUSES
+        for one in job.findings
+        if one.kind == kind and one.variable in variables
+    }
+    if causes:
+        stored["coding"] = "variable", np.array([causes.get(name, "") for name in variables], object)
+    overlap = job.examined.overlap
+    if overlap.apart.any():
+        stored |= {"form": ("variable", overlap.forms), "forms_apart": (("one_form", "other_form"), overlap.apart)}
+    return stored
+
+
 def finish(job: Job, model: Model, result: Result, dropped: int = 0) -> Fit:
     """The fit that a run of this resolved model makes. `dropped` counts the own factors rejected earlier."""
     if any(job.resolved.own_sizes) and not any(model.own_sizes) and len(job.data.names) > 1:
@@ -90,8 +109,7 @@ def finish(job: Job, model: Model, result: Result, dropped: int = 0) -> Fit:
     differences = job.differences(model)
     if differences is not None:
         groups["differences"] = differences
-    floored = {finding.variable for finding in job.findings if finding.kind == TIES}
-    groups["constant_data"]["floored"] = "variable", [name in floored for name in job.data.variables]
+    groups["constant_data"].update(_cautions(job))
 
     fit = align_in_place(view_of(groups, needs="draws"))
     if not gives(settings, "moments"):

@@ -12,7 +12,8 @@ from jaxtyping import Float
 from bifax.data.building.numerals import number
 from bifax.data.findings import Finding
 from bifax.data.labels import tidy
-from bifax.errors import InputError
+from bifax.data.quality.kinds import FALSE_ALARM, POSSIBLE_CODE
+from bifax.errors import DataWarning, InputError, warn
 from bifax.numerics.batches import batches
 
 Codes: TypeAlias = float | str | Sequence[float | str]
@@ -25,6 +26,11 @@ REPEATS = 3
 RANGES = 10
 #: Fewer values than this do not show what range a variable has.
 LEAST_VALUES = 10
+VARIABLE_ADVICE = "If it stands for a missing value, declare it with missing=."
+COVARIATE_ADVICE = (
+    "This is a covariate. If those rows lack it, declare the code with missing=. They are then kept, and each gets a "
+    "value that is drawn from what the rest of its row predicts."
+)
 
 
 class Remembered(dict[str, list[float | str]]):
@@ -49,6 +55,34 @@ def resolve_codes(missing: Missing, variables: Sequence[str]) -> dict[str, set[f
     if missing is None:
         return {}
     return dict.fromkeys(variables, as_codes(missing))
+
+
+def _is_among_values(column: pd.Series, code: float | str, codes: set[float | str]) -> bool:
+    """Whether a covariate seems to need the code as a value: between two others, or as one of its only two."""
+    others = pd.to_numeric(without_codes(column, codes).astype(object), errors="coerce").dropna()
+    if isinstance(code, str) or others.empty:
+        return False
+    return bool(others.min() < code < others.max() or (others.nunique() == 1 and abs(others.iloc[0] - code) == 1))
+
+
+def spell_out(missing: Missing, variables: Sequence[str], covariates: pd.DataFrame) -> Missing:
+    """Codes that were declared for all columns, by column if that is needed to spare a covariate's own values."""
+    if missing is None or isinstance(missing, Mapping):
+        return missing
+    codes = as_codes(missing)
+    spared = {}
+    for name, column in covariates.items():
+        held = {code for code in codes if without_codes(column, {code}).count() < column.count()}
+        spared[name] = {code for code in held if _is_among_values(column, code, codes)}
+        for code in spared[name]:
+            warn(
+                f"Covariate {name!r} holds {code:g} among its usual values, so that was kept. If it is missing there "
+                f"too, declare the codes by column, as in missing={{{name!r}: {code:g}}}.",
+                DataWarning,
+            )
+    if not any(spared.values()):
+        return missing
+    return {name: list(codes - spared.get(name, set())) for name in [*variables, *covariates]}
 
 
 def as_plain(missing: Missing) -> Missing:
@@ -86,6 +120,10 @@ def _far_ends(values: Float[np.ndarray, "row variable"]) -> Float[np.ndarray, "2
     return np.where(far, [low, high], np.nan)
 
 
+def _is_scale(values: Float[np.ndarray, " value"]) -> bool:
+    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
 def _suspects(column: Float[np.ndarray, " row"]) -> dict[float, int]:
     """The codes in a variable, and how often each occurs."""
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
@@ -103,13 +141,19 @@ def _suspects(column: Float[np.ndarray, " row"]) -> dict[float, int]:
     high = values[last]
     far = np.maximum(values - high, low - values) >= high - low
     far = (far | ((values < low) & (low >= 0))) & (first < last) & (counts[first : last + 1].sum() >= LEAST_VALUES)
+    if _is_scale(values[first : last + 1]) and last < len(values) - 1:
+        # A count may skip a value in its tail. A scale's last answer is too common for that.
+        expected_in_gap = np.sqrt(counts[last] * counts[last + 1 :].sum())
+        far[last + 1 :] |= expected_in_gap > -np.log(FALSE_ALARM)
     for end, rest in ((0, values[1:]), (-1, values[:-1])) if len(values) > 2 else ():
         if counts[end] >= REPEATS and values[end] and not values[end] % 1:
             far[end] |= np.abs(rest - values[end]).min() >= RANGES * np.ptp(rest)
     return dict(zip(values[far].tolist(), counts[far].tolist(), strict=True))
 
 
-def find_undeclared_codes(values: Float[np.ndarray, "row variable"], names: Sequence[str]) -> list[Finding]:
+def find_undeclared_codes(
+    values: Float[np.ndarray, "row variable"], names: Sequence[str], advice: str
+) -> list[Finding]:
     """Find values that look like codes.
 
     In a table of counts many maxima stand far out, and some are 9 or 99 by chance. So where most far ends are no
@@ -124,10 +168,9 @@ def find_undeclared_codes(values: Float[np.ndarray, "row variable"], names: Sequ
     found = [(p, code, count) for p in looked for code, count in _suspects(values[:, p]).items()]
     if sum(not _is_usual(end) for end in ends[np.isfinite(ends)]) > len(found):
         found = [(p, code, count) for p, code, count in found if count >= REPEATS or code <= -7 or code >= 997]
-    advice = "If it stands for a missing value, declare it with missing=."
     return [
         Finding(
-            "Possible missing-value code",
+            POSSIBLE_CODE,
             f"{code:.12g} in {count} {'row' if count == 1 else 'rows'}, far from its other values",
             advice,
             None,

@@ -80,9 +80,9 @@ def cluster_labels(column: pd.Series) -> np.ndarray:
 
 def _refuse(name: str, column: pd.Series, labels: pd.Series, bad: Any, problem: str, role: str) -> InputError:
     at = int(np.argmax(bad))
+    row = column.index.get_level_values(-1)[at]
     return InputError(
-        f"{role} {name!r} in study {labels.iloc[at]!r} holds {str(column.iloc[at])!r} "
-        f"in row {str(column.index[at])!r}, {problem}"
+        f"{role} {name!r} in study {labels.iloc[at]!r} holds {str(column.iloc[at])!r} in row {str(row)!r}, {problem}"
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from bifax.data.building import columns
-from bifax.data.building.codes import Missing, Remembered, as_plain, resolve_codes
+from bifax.data.building.codes import Missing, Remembered, as_plain, resolve_codes, spell_out
 from bifax.data.building.identifiers import find_identifiers
 from bifax.data.covariates import Encoding, learn_encoding
 from bifax.data.labels import tidy
@@ -111,7 +111,8 @@ def split_frame(
             f"missing names the {plural('column', sorted(idle))}, but takes only variables and covariates."
         )
     positions, studies = pd.factorize(labels)
-    extra = columns.check_covariate_columns(frame[adjusted], labels, codes)
+    missing = spell_out(missing, chosen, frame[adjusted])
+    extra = columns.check_covariate_columns(frame[adjusted], labels, resolve_codes(missing, adjusted))
     values, categories = columns.numeric_values(frame, chosen, labels, resolve_codes(missing, chosen))
     by_row = {role: columns.row_numbers(role, frame[name], labels) for role, name in numbers.items()}
     fields = tuple(studies), tuple(chosen), values, positions, frame.index, extra, learn_encoding(extra), study

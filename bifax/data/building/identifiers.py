@@ -19,6 +19,8 @@ IDENTIFIER = re.compile(
 KEY = re.compile(
     r"(?i:.?id|u?subj.*|id[ _.-]?(no|nr|num.*|code)|(.*[ _.-])?(key|code|no|nr|number)|(hh|pat|rec)id|mrn)"
 )
+#: Names that may be of whoever was measured.
+PERSON = re.compile(r"(?i:person|patient|participant|respondent|individual|donor|animal|mouse|family|household|pt)")
 #: With fewer rows, measurements can rise, or be distinct, by chance.
 LEAST_ROWS = 10
 #: Measurements would all be distinct with a chance of about exp(-pairs / range). This makes it one in a million.
@@ -31,6 +33,20 @@ def _distinct(column: pd.Series, labels: pd.Series) -> bool:
     return len(column) >= 3 and column.notna().all() and not pd.MultiIndex.from_arrays([labels, column]).has_duplicates
 
 
+def _is_named(name: str) -> bool:
+    return bool(KEY.fullmatch(name) or PERSON.fullmatch(name))
+
+
+def _names_clusters(name: str, column: pd.Series, labels: pd.Series) -> bool:
+    """Many labels that repeat, with two of three marks: the name, each label's rows together, and each in one study."""
+    if column.hasnans or column.nunique() < LEAST_ROWS:
+        return False
+    keys = pd.MultiIndex.from_arrays([labels, column]).factorize()[0]
+    is_in_runs = np.count_nonzero(np.diff(keys)) == keys.max()
+    is_nested = labels.nunique() > 1 and column.nunique() == keys.max() + 1
+    return _is_named(name) + int(is_in_runs) + int(is_nested) >= 2
+
+
 def _is_identifier(name: str, column: pd.Series, labels: pd.Series) -> bool:
     """By its name, by distinct text, or by distinct whole numbers that rise or leave few gaps."""
     if column.dtype.kind == "f" and (column.to_numpy(float, na_value=0.0) % 1).any():
@@ -40,7 +56,7 @@ def _is_identifier(name: str, column: pd.Series, labels: pd.Series) -> bool:
     if not name or IDENTIFIER.fullmatch(name):
         return True
     if not _distinct(column, labels):
-        return False
+        return _names_clusters(name, column, labels)
     if not is_numeric(column):
         return not any(is_numeral(str(cell).strip()) for cell in column)
     groups = column.astype(float).groupby(labels.to_numpy())
@@ -53,12 +69,14 @@ def _is_identifier(name: str, column: pd.Series, labels: pd.Series) -> bool:
 
 
 def _candidates(frame: pd.DataFrame, names: Sequence[str], labels: pd.Series) -> list[str]:
-    """All but the numbers that have a fraction or a repeat in the first rows of the first study."""
+    """All but the numbers that have a fraction, or a repeat that is no run, in the first rows of the first study."""
     head = frame.iloc[np.flatnonzero((labels == labels.iloc[0]).to_numpy())[:FIRST_ROWS]]
     kinds = dict(zip(frame.columns, frame.dtypes, strict=True))
     numeric = [name for name in names if kinds[name].kind in "fiu" and name and not IDENTIFIER.fullmatch(name)]
-    values = np.sort(head[numeric].to_numpy(float, na_value=np.nan), 0)
-    cleared = (values != values.round()).any(0) | (values[1:] == values[:-1]).any(0)
+    values = head[numeric].to_numpy(float, na_value=np.nan)
+    runs, distinct = ((one[1:] != one[:-1]).sum(0) for one in (values, np.sort(values, 0)))
+    is_named = np.array([_is_named(name) for name in numeric], bool)
+    cleared = (values != values.round()).any(0) | (((runs > distinct) | (distinct == 0)) & ~is_named)
     plain = {name for name, clear in zip(numeric, cleared, strict=True) if clear}
     return [name for name in names if name not in plain]
 
@@ -87,7 +105,7 @@ def find_identifiers(frame: pd.DataFrame, names: Sequence[str], labels: pd.Serie
     if named:
         warn(
             f"{plural('Column', named, 'looks')} like an identifier. Such a column names the rows and is not fitted. "
-            "Confirm with row_names=, or list it in variables= to fit it.",
+            "Confirm with row_names=, or with cluster= if it repeats, or list it in variables= to fit it.",
             DataWarning,
         )
     doubtful = _lone_key(frame, [name for name in candidates if name not in found], labels)

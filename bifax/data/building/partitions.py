@@ -1,22 +1,20 @@
 """Summarise data larger than memory, by merging the moments of each partition."""
 
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bifax._imports import require
+from bifax.data.building.categories import common_orders, is_ordered, with_orders
 from bifax.data.building.columns import check_present
 from bifax.data.building.frames import Contents, Names, split_frame
+from bifax.data.building.parquet import open_parquet
 from bifax.data.covariates import Encoding, encode, is_numeric, learn_encoding
 from bifax.errors import InputError
 from bifax.numerics.moments import Moments, merge, moments_of
-
-BATCH_ROWS = 100_000
 
 
 def _summarise(frame: pd.DataFrame, study: str, variables: Names, encoding: Encoding) -> Contents | None:
@@ -78,43 +76,23 @@ def summarise_dask(frame: Any, study: str, covariates: list[str], variables: Nam
         head = frame.head(1000, npartitions=1)
         head = head if len(head) else frame.head(1000, npartitions=-1)
     chosen = split_frame(head, study, covariates, variables).variables
-    encoding = _learn_levels(head, covariates, lambda name: frame[name].drop_duplicates().compute())
+    parts = frame.to_delayed()
+    if any(is_ordered(dtype) for dtype in head.dtypes):
+        orders = common_orders(dask.compute(*(part.dtypes for part in parts)))
+        parts = [dask.delayed(with_orders)(part, orders) for part in parts]
+
+    def distinct(name: str) -> pd.Series:
+        return pd.concat(dask.compute(*(part[name].drop_duplicates() for part in parts)))
+
+    encoding = _learn_levels(head, covariates, distinct)
     task = dask.delayed(_summarise)
-    return _combine(dask.compute(*(task(part, study, chosen, encoding) for part in frame.to_delayed())))
-
-
-@contextmanager
-def _parquet_dataset(path: Any) -> Iterator[Any]:
-    """A Parquet file or a (possibly Hive-partitioned) folder of them."""
-    arrow = require("pyarrow", "parquet")
-    datasets = require("pyarrow.dataset", "parquet")
-    if not Path(path).exists():
-        raise InputError(f"There is no file or folder {str(path)!r}.")
-    try:
-        yield datasets.dataset(path, format="parquet", partitioning="hive")
-    except arrow.ArrowException as error:
-        raise InputError(f"{str(path)!r} is not readable as Parquet: {error}") from error
-
-
-def load_parquet(path: Any) -> pd.DataFrame:
-    """All rows, in memory."""
-    with _parquet_dataset(path) as dataset:
-        return dataset.to_table().to_pandas()
+    return _combine(dask.compute(*(task(part, study, chosen, encoding) for part in parts)))
 
 
 def summarise_parquet(path: Any, study: str, covariates: list[str], variables: Names) -> Contents:
     """Stream the rows."""
-    with _parquet_dataset(path) as dataset:
-
-        def batches(names: list[str] | None = None) -> Iterable[pd.DataFrame]:
-            # One row group at a time: a scan of the whole data set reads ahead without limit.
-            for file in dataset.get_fragments():
-                for group in file.split_by_row_group():
-                    for batch in group.to_batches(schema=dataset.schema, columns=names, batch_size=BATCH_ROWS):
-                        if batch.num_rows:
-                            yield batch.to_pandas()
-
-        head = next(iter(batches()), pd.DataFrame())
+    with open_parquet(path, [study]) as batches:
+        head = next(batches(None), pd.DataFrame())
         chosen = split_frame(head, study, covariates, variables).variables
         encoding = _learn_levels(head, covariates, lambda n: pd.concat(b[n].drop_duplicates() for b in batches([n])))
-        return _combine(_summarise(batch, study, chosen, encoding) for batch in batches())
+        return _combine(_summarise(batch, study, chosen, encoding) for batch in batches(None))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bifax.data.building.categories import common_orders, with_orders
 from bifax.data.building.columns import as_names, check_unique, tidy_column_names
 from bifax.data.building.pairing import pair_rows
 from bifax.data.labels import tidy
@@ -102,7 +103,8 @@ def stack_tables(studies: Any, covariates: Any, variables: Any) -> tuple[pd.Data
         frames[name] = pd.concat([own, extra.set_axis(own.index)], axis=1)
         check_unique(list(frames[name].columns), "names among variables and covariates")
         adjusted.update(dict.fromkeys(extra.columns))
-    frame = pd.concat(frames.values(), keys=list(frames), sort=False)
+    orders = common_orders(one.dtypes for one in frames.values())
+    frame = pd.concat([with_orders(one, orders) for one in frames.values()], keys=list(frames), sort=False)
     if frame.index.nlevels == 2:
         frame = frame.rename_axis(["study", "row"])
     study = _free_name(frame.columns)

@@ -23,11 +23,15 @@ NEIGHBOURS = 8
 
 
 class Relation(NamedTuple):
-    """`variable` is a constant plus the sum of each of `terms` times its coefficient."""
+    """`variable` is a constant plus the sum of each of `terms` times its coefficient.
+
+    `whole` is what they all add up to, if they are its parts.
+    """
 
     variable: str
     terms: dict[str, float]
     exact: bool
+    whole: float | None = None
 
     def __str__(self) -> str:
         weights = np.array(list(self.terms.values()))
@@ -102,8 +106,16 @@ def _first_among(data: Studies, columns: Int[np.ndarray, " some"]) -> Relation |
         if relation and not used.all():  # it must also hold in the rows that lack only other variables
             relation = _first_among(data, columns[used])
         if relation and (data.summaries or _vary_often(data.values[:, columns[used]])):
-            return relation
+            return relation._replace(whole=_whole(relation, data.values[:, columns[used]]))
     return None
+
+
+def _whole(relation: Relation, values: Float[np.ndarray, "row term"]) -> float | None:
+    """The total of amounts that are parts of it. Indicators of a category add up too, but are no amounts."""
+    rows = values[~np.isnan(values).any(1)]
+    if not np.allclose(list(relation.terms.values()), -1, rtol=0.05) or (rows < 0).any() or np.isin(rows, (0, 1)).all():
+        return None
+    return float(np.median(rows.sum(1)))
 
 
 def _vary_often(values: Float[np.ndarray, "row term"]) -> bool:

@@ -12,7 +12,9 @@ from bifax.data.findings import Finding
 from bifax.data.preparation import refusals as checks
 from bifax.data.preparation.missing_covariates import draw_missing_covariates
 from bifax.data.preparation.relations import Relation, find_relations
+from bifax.data.quality.kinds import COMPOSITION, COMPOSITION_ADVICE, DERIVED
 from bifax.data.studies import Studies
+from bifax.errors import listing
 from bifax.numerics.moments import compress
 
 
@@ -85,12 +87,17 @@ def _without_empty_rows(data: Studies) -> tuple[Studies, list[Finding]]:
     return replace(data, **left, encoding=encoding), findings
 
 
-def _relation_finding(relation: Relation) -> Finding:
+def relation_finding(relation: Relation) -> Finding:
+    """What a relation is, and what to do about it."""
+    if relation.whole is not None:
+        parts = listing([*relation.terms, relation.variable], 3)
+        detail = f"every row sums to {relation.whole:.3g} over {parts}" + ", so this part is set aside" * relation.exact
+        return Finding(COMPOSITION, detail, COMPOSITION_ADVICE, None, relation.variable)
     if relation.exact:
         advice = "Such a variable adds nothing and has no noise of its own, so it is set aside."
         return Finding("Exact sum of other variables", f"it is {relation}", advice, None, relation.variable)
     advice = "Leave it out, or it will make a factor of its own."
-    return Finding("Sum or mean of other variables", f"it is nearly {relation}", advice, None, relation.variable)
+    return Finding(DERIVED, f"it is nearly {relation}", advice, None, relation.variable)
 
 
 def screen(data: Studies, tied: Set[str] = frozenset()) -> Screened:
@@ -131,4 +138,4 @@ def screen(data: Studies, tied: Set[str] = frozenset()) -> Screened:
     free = ~np.isin(data.variables, derived)
     data, empty = _without_empty_rows(_with_variables(data, free))
     checks.check_sizes(data, set_aside.variables)
-    return Screened(data, measured[:, free], [*map(_relation_finding, relations), *findings, *empty, *drawn], set_aside)
+    return Screened(data, measured[:, free], [*map(relation_finding, relations), *findings, *empty, *drawn], set_aside)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bifax.numerics.arrays import Tensor
+from bifax.numerics.arrays import Tensor, aligned_zeros
 from bifax.numerics.moments import compress
 
 #: `trim` acts if it saves this many numbers for each study, and a tenth of all.
@@ -63,7 +63,7 @@ class Statistics(NamedTuple):
 
 def pad(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """Stack arrays that differ in their first dimension."""
-    padded = np.zeros((len(blocks), max(1, *map(len, blocks)), *blocks[0].shape[1:]), blocks[0].dtype)
+    padded = aligned_zeros((len(blocks), max(1, *map(len, blocks)), *blocks[0].shape[1:]), blocks[0].dtype)
     for target, block in zip(padded, blocks, strict=True):
         target[: len(block)] = block
     return padded

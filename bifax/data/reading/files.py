@@ -14,8 +14,8 @@ from bifax.data.building.frames import Names
 from bifax.data.building.sources import stack_tables
 from bifax.data.findings import as_message
 from bifax.data.preparation.relations import find_relations
-from bifax.data.preparation.screening import _relation_finding
-from bifax.data.reading import layouts, notes, wrong_kinds
+from bifax.data.preparation.screening import relation_finding
+from bifax.data.reading import layouts, notes, sample_sheets, wrong_kinds
 from bifax.data.reading.formats import Loaded, Source, load
 from bifax.data.reading.tables import Hints, Table
 from bifax.data.reading.totals import without_totals
@@ -32,7 +32,8 @@ def _name_file_in_errors(source: Source) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        advice = " If that sheet holds no data, list the others in sheet=." * bool(source.sheet)
+        raise InputError(f"{source}: {error}{advice}") from None
 
 
 def _load_content(source: Source, hints: Hints, encoding: str | None = None, delimiter: str | None = None) -> Loaded:
@@ -95,7 +96,7 @@ def _warn_of_sums(data: Studies) -> Studies:
         return data
     relations = find_relations(data)
     if relations:
-        warn(as_message([_relation_finding(one) for one in relations]), DataWarning)
+        warn(as_message([relation_finding(one) for one in relations]), DataWarning)
     return data
 
 
@@ -129,6 +130,7 @@ def read(
     samples: str | os.PathLike | pd.DataFrame | None = None,
     cluster: str | None = None,
     views: ViewChoice = None,
+    measure: str | None = None,
 ) -> Studies:
     """Read CSV, TSV, xlsx, Parquet, h5ad, h5mu, SPSS, Stata, SAS or a GEO series matrix, as the content tells.
 
@@ -142,6 +144,7 @@ def read(
         sheet: The sheet of a workbook that has several, or a list of the sheets that are studies.
         samples: A sample sheet: a file or a DataFrame with a row for each sample, and columns for its study and
             covariates. Its rows are matched to the data by the samples' names.
+        measure: Which columns to take where a matrix has several for each sample, as "Intensity" for `Intensity S01`.
 
     Example:
         >>> data.to_frame().to_csv("rows.csv", index=False)
@@ -177,7 +180,12 @@ def read(
 
     loaded = {name: _load_content(source, hints, encoding, delimiter) for name, source in sources.items()}
     if not all(isinstance(one.content, Table | pd.DataFrame) for one in loaded.values()):
-        for name, value in {"row_names": row_names, "variables_in": variables_in, "samples": samples}.items():
+        for name, value in {
+            "row_names": row_names,
+            "variables_in": variables_in,
+            "samples": samples,
+            "measure": measure,
+        }.items():
             if value is not None and value != "columns":
                 raise InputError(f"{name} does not apply to h5ad files, which name and describe their rows.")
         objects = {name: one.content for name, one in loaded.items()}
@@ -188,17 +196,25 @@ def read(
         about = _sample_sheet(samples, hints)
     else:
         about = pd.concat(described) if described and wanted else None
+    known = set() if about is None else sample_sheets.names_in(about)
     in_rows = variables_in == "rows" or (variables_in is None and bool(described))
     if variables_in is None and not in_rows and any(isinstance(one.content, Table) for one in loaded.values()):
-        known = () if about is None else layouts.sheet_names_of_samples(about)
         in_rows = layouts.variables_are_rows(
             [one.content for one in loaded.values() if isinstance(one.content, Table)], study, known
         )
 
+    if measure is not None and not (in_rows and samples is not None):
+        raise InputError("measure picks the columns of a matrix of variables by samples, and needs samples=.")
+
     frames = {}
     for name, source in sources.items():
         with _name_file_in_errors(source):
-            frames[name] = without_totals(_samples_by_variables(loaded.pop(name).content, in_rows, hints), study)
+            content = loaded.pop(name).content
+            if in_rows and isinstance(content, Table):
+                content = notes.without_flagged(content)
+                content = content if samples is None else sample_sheets.pick_samples(content, known, measure)
+            frames[name] = without_totals(_samples_by_variables(content, in_rows, hints), study)
+            del content  # or a large file would be held twice
             wrong_kinds.refuse_covariances(frames[name], study)
             if variables is None:
                 wrong_kinds.refuse_long(frames[name], hints.named)
@@ -212,10 +228,12 @@ def read(
         frame, files = stack_tables(frames, None, None)[:2]
     frames.clear()
     if about is not None:
-        frame = layouts.with_sample_sheet(frame, about, wanted, row_names, files)
+        frame = sample_sheets.with_sample_sheet(frame, about, wanted, row_names, files)
         row_names = ""
         if files is not None and study not in (None, files):
             del frame[files]
+        if variables is None:
+            frame = sample_sheets.without_text_columns(frame, {*hints.named, str(files)})
     return _warn_of_sums(
         Studies.from_frame(frame, study or str(files), covariates, row_names=row_names, missing=missing, **roles)
     )

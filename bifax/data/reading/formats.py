@@ -12,14 +12,12 @@ from typing import IO, Any, NamedTuple
 import pandas as pd
 
 from bifax._imports import require
-from bifax.data.building.numerals import Exact
-from bifax.data.labels import tidy
-from bifax.data.reading import geo
+from bifax.data.reading import geo, workbooks
 from bifax.data.reading.delimited import read_delimited
 from bifax.data.reading.packages import read_package
-from bifax.data.reading.tables import Builder, Hints, Table
-from bifax.data.reading.text import PADDING, text_lines
-from bifax.errors import InputError, listing
+from bifax.data.reading.tables import Hints
+from bifax.data.reading.text import text_lines
+from bifax.errors import InputError
 
 SIGNATURES = {
     "h5ad": rb"\x89HDF",
@@ -68,50 +66,13 @@ def _format(file: IO[bytes]) -> str:
     return next((kind for kind, signature in SIGNATURES.items() if re.match(signature, start)), "text")
 
 
-def _workbook(file: IO[bytes], values: bool) -> Any:  # openpyxl is an extra, so its types cannot be named
-    openpyxl = require("openpyxl", "excel")
-    try:
-        return openpyxl.load_workbook(file, data_only=values)
-    except Exception as error:  # openpyxl raises many kinds for a damaged archive
-        raise InputError(f"It is not a readable xlsx workbook ({error}).") from error
-
-
-def _filled(book: Any) -> list[str]:
-    return [page.title for page in book.worksheets if any(any(c is not None for c in r) for r in page.values)]
-
-
 def sheet_names(path: str | os.PathLike) -> list[str]:
-    """The sheets that are not empty. A file that is no readable workbook has none, and `load` will say why."""
+    """The sheets that hold data. A file that is no readable workbook has none, and `load` will say why."""
     try:
         with _open(path) as file:
-            if _format(file) != "xlsx":
-                return []
-            return _filled(_workbook(file, True))
+            return workbooks.data_sheets(workbooks.open_workbook(file, True)) if _format(file) == "xlsx" else []
     except (OSError, EOFError, zlib.error, InputError):
         return []
-
-
-def _cell(value: object) -> str:
-    if type(value) in (int, float):
-        return Exact(value)
-    return "" if value is None else str(value).strip(PADDING)
-
-
-def _read_sheet(file: IO[bytes], sheet: str | None, hints: Hints) -> Table:
-    book = _workbook(file, True)
-    formulas = _workbook(file, False)
-    rows = []
-    filled = _filled(book)
-    chosen = [name for name in filled if sheet is None or tidy(name) == tidy(sheet)]
-    if len(chosen) != 1 and filled:
-        raise InputError(f"Choose a sheet: it has {listing(filled)}. With no study column, each sheet is a study.")
-    for name in chosen:
-        for line, (row, written) in enumerate(zip(book[name].values, formulas[name].values, strict=True), 1):
-            # A formula that was never calculated has no value; its text then stands in, so that it is not lost.
-            cells = [_cell(source if x is None else x) for x, source in zip(row, written, strict=True)]
-            if any(cells):
-                rows.append((line, cells))
-    return Builder(rows, hints).finish()
 
 
 def _read_text(file: IO[bytes], encoding: str | None, delimiter: str | None, hints: Hints) -> Loaded:
@@ -151,7 +112,7 @@ def load(source: Source, hints: Hints, encoding: str | None = None, delimiter: s
             if kind == "text":
                 return _read_text(file, encoding, delimiter, hints)
             if kind == "xlsx":
-                return Loaded(_read_sheet(file, source.sheet, hints))
+                return Loaded(workbooks.read_sheet(file, source.sheet, hints))
             return Loaded(_read_binary(kind, file, source, encoding, hints))
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"It cannot be read ({getattr(error, 'strerror', None) or error}).") from error

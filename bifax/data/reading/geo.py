@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import takewhile
+from itertools import count, takewhile
 
 import pandas as pd
 
@@ -11,10 +11,11 @@ from bifax.data.labels import tidy
 from bifax.data.reading.delimited import read_delimited
 from bifax.data.reading.tables import Hints, Table
 from bifax.data.reading.text import guess_delimiter, split_lines
-from bifax.errors import InputError
+from bifax.errors import DataWarning, InputError, warn
 
 BEGIN = "!series_matrix_table_begin"
 END = "!series_matrix_table_end"
+SAMPLE = "!sample_"
 
 
 def is_series_matrix(first_line: str) -> bool:
@@ -22,13 +23,39 @@ def is_series_matrix(first_line: str) -> bool:
     return first_line.lstrip('"').lower().startswith(("!series_", "!sample_", "^series"))
 
 
+def _channel(name: str) -> str:
+    """The channel of a two-colour array that a line is about."""
+    return "ch2" if name.lower().endswith("_ch2") else "ch1"
+
+
 def _characteristics(lines: list[str], delimiter: str, samples: list[str], hints: Hints) -> pd.DataFrame:
-    """Each sample's fields, such as `platform_id`, and its characteristics, which are written as "stage: III"."""
+    """Each sample's fields, such as `platform_id`, and its characteristics, which are written as "stage: III".
+
+    A name that the first channel has too becomes `stage_ch2`, and one that recurs within a channel `stage_2`.
+    """
     found: dict[str, dict[str, str]] = defaultdict(dict)
-    for _, (name, *cells) in split_lines(lines, delimiter):
-        for sample, cell in zip(samples, cells if name.startswith("!Sample_") else (), strict=False):
-            key, colon, value = cell.partition(":") if "characteristics" in name else ("", "", "")
-            found[tidy(key) if colon else name.removeprefix("!Sample_")][sample] = tidy(value if colon else cell)
+    channels: dict[str, str] = {}
+    renamed = {}
+    rows = [row for _, row in split_lines(lines, delimiter) if row[0].lower().startswith(SAMPLE)]
+    for name, *cells in sorted(rows, key=lambda row: _channel(row[0])):
+        for sample, cell in zip(samples, cells, strict=False):
+            key, colon, value = cell.partition(":") if "characteristics" in name.lower() else ("", "", "")
+            given = field = tidy(key) if colon else name[len(SAMPLE) :]
+            if channels.setdefault(given, _channel(name)) != _channel(name):
+                field = f"{given}_{_channel(name)}"
+            first = field
+            for repeat in count(2):
+                if not found[field].get(sample):
+                    break
+                field = f"{first}_{repeat}"
+            found[field][sample] = tidy(value if colon else cell)
+            if field != given and given in hints.named:
+                renamed[field] = given
+    for field, given in renamed.items():
+        warn(
+            f"The samples have {given!r} more than once. It stands for the first, and {field!r} for another.",
+            DataWarning,
+        )
     sheet = pd.DataFrame(found, samples, dtype=object)
     for name in sheet.columns.difference(list(hints.literal)):
         column = sheet[name].mask(sheet[name].isin(numerals.MISSING))
@@ -40,7 +67,7 @@ def _characteristics(lines: list[str], delimiter: str, samples: list[str], hints
 def read_series_matrix(lines: Iterator[str], delimiter: str | None, hints: Hints) -> tuple[Table, pd.DataFrame]:
     """The table between the markers, and what the lines above say of its samples."""
     above = list(takewhile(lambda line: BEGIN not in line[:40].lower(), lines))
-    delimiter = delimiter or guess_delimiter([line for line in above if "!Sample_" in line[:10]] or ["a\tb"])
+    delimiter = delimiter or guess_delimiter([line for line in above if SAMPLE in line[:10].lower()] or ["a\tb"])
     ended = []
 
     def inside(line: str) -> bool:

@@ -18,6 +18,11 @@ ANNOTATION = re.compile(
 #: The rows in which HTSeq and STAR count the reads that belong to no gene.
 UNASSIGNED = re.compile(r"__[a-zQ_]+|N_(unmapped|multimapping|noFeature|ambiguous)")
 FOOTNOTE = re.compile(r"(?i:[*†‡§#(\[]|(notes?|source|nb|key|abbreviations?)\b.*[:.]|notes?$|.*:$)")
+ABOUT_COLUMNS = re.compile(r"(?i:((max|plate|lower|upper) )?([lu]?lo[dq]|(detection )?limit)|missing data.*)")
+DIGIT = re.compile(r"\d")
+#: The columns in which a search engine marks the proteins that are no part of the sample, and their names' prefixes.
+FLAG = re.compile(r"(?i:reverse|decoy|(potential[ .])?contaminant|only[ .]identified[ .]by[ .]site)")
+FLAGGED = re.compile(r"(?i:(rev|con)__.+)")
 #: No more rows than this are looked at, at either end.
 MOST_NOTES = 30
 
@@ -39,6 +44,22 @@ def check_header(table: Table, named: Collection[str]) -> None:
             f"It seems to have no header, since its first line holds numbers like the rest: {listing(names, 3)}. "
             "Add a line of names. If these are the names, list them in variables=."
         )
+
+
+def _rows_of_another_kind(table: Table) -> list[int]:
+    """The last rows, if they hold numbers about the columns, such as detection limits.
+
+    They are known by their labels, or by an empty line above and labels without the digit that all others have.
+    """
+    stubs = table.stubs
+    last = range(len(stubs) - 1, max(len(stubs) - MOST_NOTES, len(stubs) * 3 // 4), -1)
+    labelled = list(takewhile(lambda row: ABOUT_COLUMNS.fullmatch(stubs[row]), last))
+    wordy = list(takewhile(lambda row: stubs[row] and not DIGIT.search(stubs[row]), last))
+    if not wordy or len({stubs[row] for row in wordy}) < len(wordy):
+        return labelled
+    first = wordy[-1]
+    is_apart = table.lines[first] > table.lines[first - 1] + 1 and (np.diff(table.lines[:first]) == 1).mean() > 0.9
+    return wordy if is_apart and all(map(DIGIT.search, stubs[:first])) else labelled
 
 
 def without_notes(table: Table, named: Collection[str]) -> Table:
@@ -80,6 +101,11 @@ def without_notes(table: Table, named: Collection[str]) -> Table:
                 DataWarning,
             )
     table = table.without(rows=top + bottom)
+    others = _rows_of_another_kind(table)[::-1]
+    if others:
+        names = [table.stubs[row] for row in others]
+        warn(f"{plural('Row', names, 'is')} under the data, unlike the other rows, and so set aside.", DataWarning)
+        table = table.without(rows=others)
     for line in table.lines[np.isin(table.lines, list(table.uneven))][:1]:
         raise InputError(f"Line {line} has {table.uneven[line]} fields, but the header has {len(table.header)}.")
     return table
@@ -90,7 +116,24 @@ def annotations(table: Table, named: Collection[str]) -> list[int]:
     described = [row for row, stub in enumerate(table.stubs) if stub in named]
     texts = table.texts[~table.texts["row"].isin(described)]
     is_text = np.bincount(texts["column"], minlength=len(table.header)) > (table.numbers == table.numbers).sum(0)
-    return [at for at, name in enumerate(table.header) if at and (is_text[at] or ANNOTATION.fullmatch(name))]
+    return [
+        at
+        for at, name in enumerate(table.header)
+        if at and (is_text[at] or ANNOTATION.fullmatch(name) or FLAG.fullmatch(name))
+    ]
+
+
+def without_flagged(table: Table) -> Table:
+    """In a table of proteins by samples, leave out the decoys and the contaminants, and the columns that mark them."""
+    columns = [at for at, name in enumerate(table.header) if at and FLAG.fullmatch(name)]
+    marks = table.texts[table.texts["column"].isin(columns) & table.texts["text"].str.lower().isin(["+", "true"])]
+    stubs = table.stubs
+    rows = sorted({*marks["row"], *(row for row, stub in enumerate(stubs) if FLAGGED.fullmatch(stub))})
+    if not rows:
+        return table
+    names = [stubs[row] for row in rows]
+    warn(f"{plural('Row', names, 'is')} marked as a decoy, a contaminant or the like, and so set aside.", DataWarning)
+    return table.without(rows, columns)
 
 
 def genes_by_samples(table: Table, roles: Collection[str]) -> Table:

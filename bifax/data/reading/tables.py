@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from bifax.data.building import numerals
 from bifax.data.building.identifiers import IDENTIFIER
 from bifax.data.labels import tidy
+from bifax.data.reading.headers import find_header
 from bifax.data.reading.text import Row
 from bifax.errors import DataWarning, InputError, warn
 
@@ -114,32 +114,6 @@ def _plain(value: float) -> str | float:
     return value if value != value else f"{value:.15g}"
 
 
-def find_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Skip any title above the header. Returns the header, as wide as the data, and the rows under it."""
-    if len(rows) < 2:
-        raise InputError("It has no rows of data.")
-    widths = Counter(len(row) for _, row in reversed(rows))
-    width = max(widths, key=lambda size: widths[size] * size)
-    fullest = max(sum(map(bool, row)) for _, row in rows[:100] if len(row) <= width)
-    start = next(
-        i
-        for i, (_, row) in enumerate(rows)
-        if sum(map(bool, row)) > fullest / 2 and len(row) >= min(fullest, width) - 1 or i == len(rows) - 1
-    )
-    header = [tidy(name) for name in rows[start][1]]
-    body = rows[start + 1 :]
-    if not body:
-        raise InputError("It has no rows of data.")
-    if len(header) == width - 1:  # R's row names, or a delimiter that ends each data line
-        if any(row[-1] for _, row in body if len(row) == width):
-            header = ["", *header]
-        else:
-            header = [*header, ""]
-    while len(header) > width and not header[-1]:
-        header = header[:-1]
-    return header, body
-
-
 class Builder:
     """Collects the rows of a table. The first rows fix the decimal mark.
 
@@ -150,7 +124,7 @@ class Builder:
     """
 
     def __init__(self, first: list[Row], hints: Hints, semicolons: bool = False) -> None:
-        self.header, body = find_header(first)
+        self.header, body = find_header(first, hints.named)
         self.hints, self.numbers, self.lines = hints, np.empty((0, len(self.header))), list[int]()
         self.cells: list[tuple[int, int, str, bool]] = []
         self._uneven: dict[int, int] = {}

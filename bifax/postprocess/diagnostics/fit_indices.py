@@ -23,7 +23,6 @@ MOST_INDEXED = 200
 MOST_PAIRED = 2000
 #: With fewer effective rows than this for each variable, the likelihood ratio is far from its chi-square distribution.
 LEAST_ROWS_PER_VARIABLE = 5
-ALL = "all"
 
 
 class Discrepancy(NamedTuple):
@@ -124,14 +123,6 @@ def _indices(terms: Discrepancy, studies: int) -> dict[str, float | None]:
     return found
 
 
-def label_of_all(fit: Fit) -> str:
-    """The label of the row for all studies, which is no study's name."""
-    label = ALL
-    while label in fit.studies:
-        label += " studies"
-    return label
-
-
 def fit_indices(idata: InferenceData, data: Any) -> pd.DataFrame:
     """The usual indices of how well the kept factors fit the covariances, in each study and then in "all".
 
@@ -157,7 +148,7 @@ def fit_indices(idata: InferenceData, data: Any) -> pd.DataFrame:
     tested = [one for one in terms if one.dof > 0] or terms
     total = Discrepancy(*np.sum(tested, 0))
     found = [*(_indices(one, 1) for one in terms), _indices(total, len(tested))]
-    index = pd.Index([*fit.studies, label_of_all(fit)], name="study")
+    index = pd.Index([*fit.studies, fit.every_study], name="study")
     return pd.DataFrame(found, index, ["srmr", "rmsea", "cfi", "p_value"]).astype("Float64")
 
 
@@ -203,4 +194,4 @@ def residual_correlations(idata: InferenceData, data: Any, *, count: int = 10) -
         at = np.searchsorted(candidates, moments.chosen)
         totals[:, at[:, None], at] += [observed * counts, implied * counts, counts]
     observed, implied = totals[:2] / (totals[2] + TINY)
-    return pd.concat({label_of_all(fit): largest(observed, implied, totals[2], candidates)} | tables, names=["study"])
+    return pd.concat({fit.every_study: largest(observed, implied, totals[2], candidates)} | tables, names=["study"])

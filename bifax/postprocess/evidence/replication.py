@@ -13,7 +13,7 @@ from bifax.data.preparation.simulated_rows import simulated_rows
 from bifax.data.preparation.units import units_beside
 from bifax.data.studies import Studies
 from bifax.errors import InputError, plural
-from bifax.postprocess.evidence.cautions import floor_caution
+from bifax.postprocess.evidence.cautions import cautions
 from bifax.postprocess.evidence.kept_factors import products_for, variances_of
 from bifax.postprocess.evidence.presence import measured_against
 from bifax.postprocess.fit.container import InferenceData
@@ -117,5 +117,5 @@ def replication(idata: InferenceData, new: Any = None) -> pd.DataFrame:
     else:
         table = _table(fit.studies, fit.factors(), [fit.claims[name].values for name in COLUMNS])
     lacking = table.index[table["status"] == "absent"].unique("factor")
-    table.attrs["caution"] = floor_caution(fit, list(lacking))
+    table.attrs["caution"] = cautions(fit, list(lacking))
     return table

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from bifax.numerics.arrays import TINY
 from bifax.postprocess.alignment.counting import Block
 from bifax.postprocess.diagnostics.agreement import Agreement, agreements
-from bifax.postprocess.evidence.cautions import floor_caution
+from bifax.postprocess.evidence.cautions import cautions
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.structures.views import view_of
@@ -142,5 +142,5 @@ def evidence(idata: InferenceData) -> pd.DataFrame:
     """
     fit = view_of(idata)
     table = evidence_table(fit, agreements(fit) if not fit.is_point_estimate else None)
-    table.attrs = {"test": describe_test(fit), "caution": floor_caution(fit, differing_factors(fit, table))}
+    table.attrs = {"test": describe_test(fit), "caution": cautions(fit, differing_factors(fit, table))}
     return table

@@ -98,6 +98,14 @@ class FitArrays:
             raise InputError(f"There is no study {str(name)!r} in this fit. Studies: {listing(self.studies, 8)}.")
         return known.index(wanted)
 
+    @property
+    def every_study(self) -> str:
+        """What tables call all studies together: "all", made longer for as long as it is a study's name."""
+        label = "all"
+        while label in map(str.casefold, self.studies):
+            label += " studies"
+        return label
+
     def block_of(self, name: StudyName | None) -> int | None:
         """The position of a study, or None for None, which stands for the shared block."""
         return None if name is None else self.study(name)

@@ -1,5 +1,6 @@
 """Saving and loading fits, and writing tables that spreadsheets cannot mistake for formulas."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bifax.data.storage import atomic
-from bifax.errors import InputError
+from bifax.errors import InputError, listing
+from bifax.postprocess.fit.checksums import CHECKSUMS, checksums_of, find_damage
 from bifax.postprocess.fit.container import InferenceData, pack, unpack
 from bifax.postprocess.fit.settings import FORMAT_VERSION
 
@@ -21,12 +23,15 @@ def save(idata: InferenceData, path: str | os.PathLike) -> None:
     """
     groups = unpack(idata)
     with atomic(path) as temporary:
-        for position, (name, group) in enumerate(groups.items()):
-            group.drop_encoding().to_netcdf(temporary, mode="a" if position else "w", group=name, engine="h5netcdf")
+        xr.Dataset(attrs={CHECKSUMS: json.dumps(checksums_of(groups))}).to_netcdf(temporary, engine="h5netcdf")
+        for name, group in groups.items():
+            group.drop_encoding().to_netcdf(temporary, mode="a", group=name, engine="h5netcdf")
 
 
 def load(path: str | os.PathLike) -> InferenceData:
     """Read a fit into memory. The file holds only arrays and text, so no code is run.
+
+    A file whose contents do not match their checksums is refused.
 
     Example:
         >>> bifax.save(idata, "fit.nc")
@@ -38,6 +43,7 @@ def load(path: str | os.PathLike) -> InferenceData:
     try:
         with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf", phony_dims="access") as tree:
             groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
+            damaged = find_damage(groups, json.loads(tree.attrs.get(CHECKSUMS, "{}")))
     except Exception as error:  # HDF5 reports damage in many ways
         raise InputError(
             f"{str(path)!r} is not a bifax fit, or it is truncated or damaged ({type(error).__name__})."
@@ -51,6 +57,11 @@ def load(path: str | os.PathLike) -> InferenceData:
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{str(path)!r} has format version {version}, but this bifax reads up to {FORMAT_VERSION}. Upgrade bifax."
+        )
+    if damaged:
+        raise InputError(
+            f"{str(path)!r} is damaged: the checksum of {listing(damaged)} is not the one that was saved. Copy the file "
+            "again, or fit again."
         )
     return pack(groups)
 

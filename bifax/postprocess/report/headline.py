@@ -9,10 +9,11 @@ from scipy.stats import binom
 from bifax.errors import listing, plural
 from bifax.postprocess.diagnostics.misfit import BY_CHANCE, misfit
 from bifax.postprocess.diagnostics.verdict import verdict
-from bifax.postprocess.evidence.cautions import on_floors
+from bifax.postprocess.evidence.cautions import coding_caution, on_floors
 from bifax.postprocess.evidence.table import differing_factors, evidence
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
+from bifax.postprocess.report.items import MOST_TOLD
 from bifax.postprocess.report.wording import count_phrase, marked_by
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables.loadings import all_loadings
@@ -23,7 +24,6 @@ LEAST_NOVELTY = 0.5
 POOR_RESIDUAL = 0.08
 #: Chance alone gives a small study that much, so its share outside the intervals must also be this, and significant.
 POOR_SHARE = 2 * BY_CHANCE
-MOST_TOLD = 8
 #: A sentence, and the points under it.
 Paragraph: TypeAlias = tuple[str, list[str]]
 
@@ -61,9 +61,10 @@ def _difference(fit: Fit, name: str, row: pd.Series, loadings: pd.DataFrame) -> 
     said = [f"{name} {_where(fit, name, row)}{grounds}.", f"It is marked by {marked_by(loadings[name], 3)}."]
     if not pd.isna(row["novelty"]) and row["novelty"] < LEAST_NOVELTY:
         said.append("It is mostly a mixture of shared patterns that is stronger there, and not a new pattern.")
+    said.append(coding_caution(fit, loadings[name]))
     if on_floors(fit, loadings[[name]]):
         said.append("A floor or a ceiling that was fitted as Gaussian may be the cause of this difference.")
-    return " ".join(said)
+    return " ".join(filter(None, said))
 
 
 def _some(sentences: list[str]) -> list[str]:
@@ -110,9 +111,8 @@ def _shared(fit: Fit, loadings: pd.DataFrame) -> Paragraph:
     else:
         names = [name for name in fit.factors() if len(by_status(fit, name)["present"]) == everyone]
         all_of = "both" if everyone == 2 else f"all {everyone}"
-        opening = f"{all_of.capitalize()} studies share {count_phrase(len(names), 'pattern')}."
         if names:
-            opening = opening
+            opening = f"{all_of.capitalize()} studies share {count_phrase(len(names), 'pattern')}."
         else:
             opening = f"No pattern was shown to be present in {all_of} studies."
     return opening, _some([f"{name} is marked by {marked_by(loadings[name], 3)}." for name in names])

@@ -60,7 +60,7 @@ def _studies(fit: Fit, factor: str, names: tuple[str, ...]) -> str:
     """The studies that have a factor. It is "all" only if none is in doubt."""
     unclear = [name for name in headline.by_status(fit, factor)["unclear"] if name in names]
     if len(names) == len(fit.studies) and not unclear:
-        return "all"
+        return fit.every_study
     return ", ".join(name + " (unclear)" * (name in unclear) for name in names)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bifax.errors import InputError, check_choice
+from bifax.errors import BifaxWarning, InputError, check_choice, warn
 from bifax.numerics.batches import batches
 from bifax.postprocess.fit.arrays import StudyName
 from bifax.postprocess.fit.container import InferenceData
@@ -31,8 +31,26 @@ def _checked(fit: Fit, study: StudyName | None, part: Part | None) -> tuple[int,
     return 0 if study is None else fit.study(study), chosen
 
 
+def _marked(fit: Fit, table: pd.DataFrame, part: Part) -> pd.DataFrame:
+    """The table, with the pairs that no row has together in `attrs`, and a warning of them."""
+    if "forms_apart" not in fit.constants or part == "noise":
+        return table
+    forms = fit.constant("form")
+    first, second = np.triu(fit.constant("forms_apart")[np.ix_(forms, forms)]).nonzero()
+    table.attrs["model_alone"] = list(zip(fit.variables[first], fit.variables[second], strict=True))
+    example = " with ".join(map(repr, table.attrs["model_alone"][0]))
+    warn(
+        f"{len(first):,} of these covariances, such as that of {example}, are not determined by the data: the two were "
+        'never observed together. They rest on the model alone, and attrs["model_alone"] lists them.',
+        BifaxWarning,
+    )
+    return table
+
+
 def covariance(idata: InferenceData, study: StudyName | None = None, part: Part | None = None) -> pd.DataFrame:
     """A posterior mean covariance, variable x variable. It includes the factors too weak to be kept.
+
+    If some variables were never observed together, `attrs["model_alone"]` lists those pairs, and a warning says so.
 
     Args:
         idata: A fit.
@@ -54,7 +72,8 @@ def covariance(idata: InferenceData, study: StudyName | None = None, part: Part 
         matrix = fit.covariance(s)
     else:
         matrix = fit.specific_covariance(s)
-    return pd.DataFrame(matrix * gains_of(fit, study) * gains_of(fit, study).T, fit.variables, fit.variables)
+    matrix = matrix * gains_of(fit, study) * gains_of(fit, study).T
+    return _marked(fit, pd.DataFrame(matrix, fit.variables, fit.variables), chosen)
 
 
 def covariance_interval(
@@ -77,4 +96,4 @@ def covariance_interval(
         ends[:, rows] = np.quantile(draws_of_rows(rows), tails(level), axis=0)
     ends *= gains_of(fit, study)
     ends *= gains_of(fit, study).T
-    return Interval(*(pd.DataFrame(end, fit.variables, fit.variables) for end in ends))
+    return Interval(*(_marked(fit, pd.DataFrame(end, fit.variables, fit.variables), chosen) for end in ends))
