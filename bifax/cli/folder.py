@@ -44,9 +44,8 @@ def _of_an_older_release(folder: Path, present: list[str]) -> list[str]:
     if listed[:1] != ["report.html"]:
         return [name for name in present if name != INDEX and "/" not in name and "report.html" in present]
     report = (folder / "report.html").read_text("utf-8", "replace") if "report.html" in present else ""
-    return [
-        name for name in present if name in (INDEX, *listed) or ("/" in name and f'"{Path(name).stem}.svg"' in report)
-    ]
+    figures = [name for name in present if "/" in name and f'"{Path(name).stem}.svg"' in report]
+    return [name for name in present if name in (INDEX, *listed)] + figures
 
 
 def own_files(folder: Path, names: Collection[str]) -> list[str]:

@@ -23,6 +23,8 @@ KEY = re.compile(
 PERSON = re.compile(r"(?i:person|patient|participant|respondent|individual|donor|animal|mouse|family|household|pt)")
 #: With fewer rows, measurements can rise, or be distinct, by chance.
 LEAST_ROWS = 10
+#: A measurement repeats a few values by chance. An identifier of clusters does so in at least this share of the rows.
+LEAST_REPEATS = 0.2
 #: Measurements would all be distinct with a chance of about exp(-pairs / range). This makes it one in a million.
 PAIRS_PER_VALUE = 14
 #: The rows that clear almost every real variable, which keeps wide tables fast.
@@ -39,7 +41,7 @@ def _is_named(name: str) -> bool:
 
 def _names_clusters(name: str, column: pd.Series, labels: pd.Series) -> bool:
     """Many labels that repeat, with two of three marks: the name, each label's rows together, and each in one study."""
-    if column.hasnans or column.nunique() < LEAST_ROWS:
+    if column.hasnans or not LEAST_ROWS <= column.nunique() <= (1 - LEAST_REPEATS) * len(column):
         return False
     keys = pd.MultiIndex.from_arrays([labels, column]).factorize()[0]
     is_in_runs = np.count_nonzero(np.diff(keys)) == keys.max()

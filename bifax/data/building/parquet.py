@@ -16,7 +16,7 @@ BATCH_ROWS = 100_000
 
 
 def _dataset(path: Any, labels: list[str]) -> Any:  # pyarrow is an extra, so its types cannot be named
-    """The data set with the columns of all its files. A folder such as `cohort=01` keeps its label letter for letter."""
+    """The data set with the columns of all its files. A folder such as `cohort=01` keeps its label as it is."""
     arrow = require("pyarrow", "parquet")
     datasets = require("pyarrow.dataset", "parquet")
     guessed = datasets.dataset(path, format="parquet", partitioning="hive")

@@ -7,9 +7,11 @@ from jaxtyping import Float
 from scipy.special import ndtri
 from scipy.stats import skew
 
+from bifax.data.depth import LONGEST_SCALE
 from bifax.data.findings import Finding
 from bifax.data.preparation.refusals import CHANCE_TIES
 from bifax.data.quality.kinds import FALSE_ALARM, REVERSED
+from bifax.data.quality.ties import PILE
 from bifax.data.studies import Studies
 from bifax.numerics.arrays import TINY
 
@@ -67,6 +69,16 @@ def _signs_against(
     return signs
 
 
+def _have_one_shape(first: Float[np.ndarray, " row"], second: Float[np.ndarray, " other"]) -> bool:
+    """Whether both are skewed to one side. Reversing an item reverses its skew."""
+    return bool(skew(first) * skew(second) > SKEWED**2)
+
+
+def _is_amount(values: Float[np.ndarray, " row"]) -> bool:
+    """Whether it is a measurement with a pile at zero. Reversed, it would have that at its top."""
+    return bool(len(np.unique(values)) > LONGEST_SCALE and (values == 0).mean() > PILE)
+
+
 def _beside(data: Studies, s: int, p: int) -> Float[np.ndarray, " variable"]:
     """The share of a study's values of one variable that each other variable was observed with."""
     seen = ~np.isnan(data.values[data.labels == s])
@@ -103,7 +115,7 @@ def find_reversed_items(data: Studies) -> list[Finding]:
         partner = np.abs(known.correlations[p] * (signs[s] == usual) * _beside(data, s, p)).argmax()
         others = np.flatnonzero(signs[:, p] == usual[p])
         there, elsewhere = (_pair_within(data, studies, [p, partner]) for studies in ([s], others))
-        if skew(there[:, 0]) * skew(elsewhere[:, 0]) > SKEWED**2:  # reversing it would have reversed its skew
+        if _have_one_shape(there[:, 0], elsewhere[:, 0]) or _is_amount(data.values[data.labels == s, p]):
             continue
         correlations = [np.corrcoef(rows.T)[0, 1] for rows in (there, elsewhere)]
         detail = "its correlation with {!r} is {:.2f} there, and {:.2f} elsewhere"

@@ -12,6 +12,8 @@ from bifax.data.studies import Studies
 TAPERED = 0.125
 #: Values are skewed if their 90th percentile is so many times as far from the median as their 10th.
 SKEWED = 1.5
+#: A gap that is so many times as wide as the values is no part of their scale, whether they thin out or not.
+PLAIN_GAP = 3
 ADVICE = (
     "If 0 means that nothing was measured, read the data with missing=0, or missing={variable: 0}, and then take any "
     "logarithms with bifax.log_transform. As values, such zeros hide the factors."
@@ -23,14 +25,16 @@ def _stands_apart(positive: Float[np.ndarray, " row"]) -> bool:
 
     Skewed values are judged by their logarithms.
     """
-    if len(positive) < 2 * CHANCE_TIES:
+    if len(np.unique(positive)) < CHANCE_TIES:
         return False
     ends = np.quantile(positive, [0, 0.1, 0.5, 0.9])
     if ends[3] - ends[2] > SKEWED * (ends[2] - ends[1]):
         positive, ends = np.log1p(positive), np.log1p(ends)
     least, low, median, high = ends
     lower = positive[positive < median]
-    return bool(least > high - low and len(lower) and (lower < least + (median - least) / 4).mean() < TAPERED)
+    if not len(lower) or least < high - low:
+        return False
+    return bool(least > PLAIN_GAP * (high - low) or (lower < least + (median - least) / 4).mean() < TAPERED)
 
 
 def find_false_zeros(data: Studies) -> list[Finding]:

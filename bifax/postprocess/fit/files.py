@@ -60,8 +60,8 @@ def load(path: str | os.PathLike) -> InferenceData:
         )
     if damaged:
         raise InputError(
-            f"{str(path)!r} is damaged: the checksum of {listing(damaged)} is not the one that was saved. Copy the file "
-            "again, or fit again."
+            f"{str(path)!r} is damaged: the checksum of {listing(damaged)} is not the one that was saved. "
+            "Copy the file again, or fit again."
         )
     return pack(groups)
 

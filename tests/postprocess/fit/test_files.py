@@ -101,3 +101,16 @@ def test_truncated_foreign_and_future_files(tmp_path):
     }.items():
         with pytest.raises(bifax.InputError, match=message):
             bifax.load(tmp_path / f"{file}.nc")
+
+
+def test_damaged_values_and_names_are_refused_by_name(tmp_path):
+    idata, path = fitted("stack"), tmp_path / "fit.nc"
+    bifax.save(idata, path)
+    whole = path.read_bytes()
+    draws = unpack(idata)["posterior"]["shared_loadings"].values.tobytes()
+    for sought, name in ((draws[800:832], "posterior/shared_loadings"), (b'"study_column"', "settings")):
+        damaged = bytearray(whole)
+        damaged[whole.index(sought) + 3] ^= 1
+        path.write_bytes(damaged)
+        with pytest.raises(bifax.InputError, match=f"fit.nc' is damaged.*{name}"):
+            bifax.load(path)

@@ -27,7 +27,7 @@ class Cells(NamedTuple):
 
 @cache
 def cells(size=60):
-    """Treatment raises the response by 2, and type B the lineage by 1. Each sample has offsets and a mean of its own."""
+    """Treatment raises the response by 2, and type B the lineage by 1. Each sample has its own offsets and mean."""
     rng = np.random.default_rng(0)
     samples = np.arange(8).repeat(size)
     metadata = pd.DataFrame({"donor": samples // 2, "condition": np.where(samples % 2, "treated", "control")})
