@@ -27,6 +27,7 @@ FACTORS = {
     "groups.md": [3],
     "extending.md": [2, 3],
     "wide.md": [15],
+    "omics.md": [2],
 }
 
 

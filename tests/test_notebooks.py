@@ -4,6 +4,7 @@ import re
 
 import nbformat
 import pytest
+from conftest import data_file
 
 from notebooks.run import FOLDER, execute
 
@@ -31,8 +32,10 @@ def kinds_of_output(notebook):
     [NOTEBOOKS[0], *(pytest.param(p, marks=pytest.mark.long) for p in NOTEBOOKS[1:])],
     ids=lambda path: path.stem,
 )
-def test_a_short_run_gives_the_tables_and_plots_that_are_stored(path):
+def test_a_short_run_gives_the_tables_and_plots_that_are_stored(path, monkeypatch):
     stored = nbformat.read(path, as_version=4)
+    if "BIFAX_DATA" in str(stored):
+        monkeypatch.setenv("BIFAX_DATA", str(data_file("real").parent))
     assert kinds_of_output(execute(path, SHORTEN)) == kinds_of_output(stored)
     outputs = [output for cell in stored.cells for output in cell.get("outputs", [])]
     assert outputs and not re.search(r"site-packages|\.py:\d", "".join(output.get("text", "") for output in outputs))

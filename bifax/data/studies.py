@@ -364,7 +364,7 @@ class Studies:
 
     def _joined(self, join: Join) -> "Studies":
         measured = self.measured
-        partial = ~measured.all(0) & measured.any(0)
+        partial = np.asarray(~measured.all(0) & measured.any(0))
         if join == "inner" and not measured.all():
             if not measured.all(0).any():
                 raise InputError("The studies have no variable in common.")
@@ -423,7 +423,7 @@ class Studies:
         by_row = {"exposure": exposure, "weights": weights, "cluster": cluster}
         frame, roles = sources.with_role_columns(frame, study, by_row)
         options: dict[str, Any] = {"variables": variables, "join": join, "missing": missing, "views": views}
-        return cls.from_frame(frame, study, adjusted, **options, **roles)
+        return cls.from_frame(frame, study, adjusted, **options | roles)
 
     @classmethod
     def from_anndata(

@@ -124,8 +124,8 @@ def _is_scale(values: Float[np.ndarray, " value"]) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _suspects(column: Float[np.ndarray, " row"]) -> dict[float, int]:
-    """The codes in a variable, and how often each occurs."""
+def _suspects(column: Float[np.ndarray, " row"], variables: int) -> dict[float, int]:
+    """The codes in one of so many variables, and how often each occurs."""
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     first = 0
     last = len(values) - 1
@@ -144,7 +144,7 @@ def _suspects(column: Float[np.ndarray, " row"]) -> dict[float, int]:
     if _is_scale(values[first : last + 1]) and last < len(values) - 1:
         # A count may skip a value in its tail. A scale's last answer is too common for that.
         expected_in_gap = np.sqrt(counts[last] * counts[last + 1 :].sum())
-        far[last + 1 :] |= expected_in_gap > -np.log(FALSE_ALARM)
+        far[last + 1 :] |= expected_in_gap > -np.log(FALSE_ALARM / variables)
     for end, rest in ((0, values[1:]), (-1, values[:-1])) if len(values) > 2 else ():
         if counts[end] >= REPEATS and values[end] and not values[end] % 1:
             far[end] |= np.abs(rest - values[end]).min() >= RANGES * np.ptp(rest)
@@ -165,7 +165,7 @@ def find_undeclared_codes(
     low = np.fmin.reduce(values)
     high = np.fmax.reduce(values)
     looked = [p for p in range(len(names)) if _is_usual(low[p]) or _is_usual(high[p]) or np.isfinite(ends[:, p]).any()]
-    found = [(p, code, count) for p in looked for code, count in _suspects(values[:, p]).items()]
+    found = [(p, code, count) for p in looked for code, count in _suspects(values[:, p], len(names)).items()]
     if sum(not _is_usual(end) for end in ends[np.isfinite(ends)]) > len(found):
         found = [(p, code, count) for p, code, count in found if count >= REPEATS or code <= -7 or code >= 997]
     return [

@@ -80,7 +80,7 @@ def find_other_codes(data: Studies, studies: list[Distributions]) -> list[Findin
     cut = np.log(FALSE_ALARM / counts.size)
     differences = [
         difference
-        for p in items
+        for p in items.tolist()
         for difference in _differences(p, {int(s): studies[s] for s in np.flatnonzero(answered[:, p])}, cut)
     ]
     longer = Counter((one.study, one.codes) for one in differences if one.is_longer)

@@ -50,7 +50,7 @@ def find_unpaired(data: Studies, overlap: Overlap) -> list[Finding]:
     partners: dict[bytes, list[int]] = {}
     later = np.triu(overlap.apart)
     for form in np.flatnonzero(later.any(1)):
-        partners.setdefault(later[form].tobytes(), []).append(form)
+        partners.setdefault(later[form].tobytes(), []).append(int(form))
     findings = []
     for forms in partners.values():
         first, second = names[np.isin(overlap.forms, forms)], names[later[forms[0]][overlap.forms]]

@@ -28,7 +28,7 @@ def _piles(study: Distributions) -> Iterator[tuple[int, float, int, bool]]:
     """The variable, the value and the height of each pile, and whether it is at an end of the study's values."""
     least = max(CHANCE_TIES, int(LEAST_SHARE * np.median(study.counts)))
     has_run = (study.ordered[:, least - 1 :] == study.ordered[:, : 1 - least]).any(1)
-    for p in np.flatnonzero(has_run & (study.distinct > LONGEST_SCALE)):
+    for p in np.flatnonzero(has_run & (study.distinct > LONGEST_SCALE)).tolist():
         values, counts = study.frequencies(p)
         if values[0] == 0 and as_counts(values[:, None]) is not None:  # small counts pile up by nature
             continue
@@ -36,7 +36,7 @@ def _piles(study: Distributions) -> Iterator[tuple[int, float, int, bool]]:
         for at in np.flatnonzero(counts >= max(least, LEAST_SHARE * study.counts[p])):
             beside = ~is_end & (np.abs(np.arange(len(values)) - at) <= NEIGHBOURS) & (values != values[at])
             if counts[at] >= HEIGHT * counts[beside].max():
-                yield int(p), float(values[at]), int(counts[at]), bool(is_end[at])
+                yield p, float(values[at]), int(counts[at]), bool(is_end[at])
 
 
 def find_second_limits(data: Studies, studies: list[Distributions]) -> list[Finding]:

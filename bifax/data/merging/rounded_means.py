@@ -51,7 +51,7 @@ def find_rounded_means(data: Studies) -> list[Finding]:
         complete = np.where(np.isnan(values), np.nanmean(values, 0), values)
     precision = np.linalg.pinv(np.cov(complete.T), hermitian=True)
     findings = []
-    for p in np.flatnonzero(whole & (np.diag(precision) > 1 / MOST_LEFT)):
+    for p in np.flatnonzero(whole & (np.diag(precision) > 1 / MOST_LEFT)).tolist():
         order = np.argsort(precision[p])
         items = _items_of(values, p, order[order != p])
         if items:

@@ -61,6 +61,7 @@ def _find_composition(values: Float[np.ndarray, "row variable"], labels: np.ndar
 
 def find_causes_in_totals(data: Studies) -> list[Finding]:
     """Each view is looked at by itself."""
+    parts: dict[str, np.ndarray | slice]
     parts = {f" in view {view!r}": np.isin(data.variables, names) for view, names in data.views.items()}
     has_depth = data.depth is not None or data.depth_use is not None or data.exposure is not None
     findings = []

@@ -24,10 +24,10 @@ def choose_depth_use(data: Studies, continuous: Set[str], counted: Set[str]) -> 
     members = {view: _variables_of(data, view) for view in data.depth}
     normalized = {view: [name for name in names if name in continuous] for view, names in members.items()}
     normalized = {view: names for view, names in normalized.items() if names}
-    exposed = [view for view, names in members.items() if counted.intersection(names)]
+    exposed = [view for view, names in members.items() if not counted.isdisjoint(names)]
     if data.exposure is not None:
         exposed = []
-    if exposed and not counted.issubset(members[exposed[0]]):
+    if exposed and not counted <= set(members[exposed[0]]):
         raise InputError(
             f"A row has one exposure, but the depth of view {exposed[0]!r} does not hold for other views' counts. "
             "Give Counts to one view, and leave the others to be normalised, or give an exposure= for all."

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy import stats
 
 from bifax.data.depth import LONGEST_SCALE
 from bifax.data.findings import Finding
 from bifax.data.quality.kinds import DISCRETE, HEAVY, OUTLYING, SKEW, TIES
 from bifax.data.quality.shapes import STRONG_SKEW
 from bifax.data.studies import Studies
+from bifax.numerics.arrays import TINY
 
 #: No part of a normal is as skewed as its far tail, which is exponential.
 EXPONENTIAL_SKEW = 2.0
@@ -21,16 +21,25 @@ STRONG_QUANTILE_SKEW = 0.2
 COUNT_TABLE = 0.1
 
 
+def _skewness(values: Float[np.ndarray, " row"]) -> float:
+    """SciPy's takes longer to check its arguments than this does in all, and there may be 50,000 variables."""
+    centred = values - values.mean(dtype=float)
+    squares = centred * centred
+    return float(squares @ centred / len(values) / (squares.mean() ** 1.5 + TINY))
+
+
 def _for_one(values: Float[np.ndarray, " row"], labels: Int[np.ndarray, " row"], found: set[str], short: bool) -> str:
     if short:
         return "Ordinal"
     if TIES in found:
         inner = values[(values > values.min()) & (values < values.max())]
-        if values.min() == 0 or len(inner) < 3 or abs(stats.skew(inner)) > EXPONENTIAL_SKEW:
+        if values.min() == 0 or len(inner) < 3 or abs(_skewness(inner)) > EXPONENTIAL_SKEW:
             return "Rank"
         return "Censored"
     if SKEW in found:
-        medians = pd.Series(values).groupby(labels).transform("median")  # or the studies' means would pass for skew
+        medians = np.zeros(len(values))  # or the studies' means would pass for skew
+        for s in np.unique(labels):
+            medians[labels == s] = np.median(values[labels == s])
         low, middle, high = np.quantile(values - medians, [0.1, 0.5, 0.9])
         if abs(low + high - 2 * middle) > STRONG_QUANTILE_SKEW * (high - low):
             return "Rank"
@@ -49,12 +58,13 @@ def advise_likelihoods(data: Studies, departures: Sequence[Finding]) -> dict[str
     plain = []
     anchored = set()
     for name, column in zip(data.variables, data.values.T, strict=True):
-        values = column[~np.isnan(column)]
+        seen = ~np.isnan(column)
+        values = column[seen]
         distinct = len(pd.unique(values))
         short = name in data.categories or distinct <= min(LONGEST_SCALE, len(values) / 3)
-        names[name] = _for_one(values, data.labels[~np.isnan(column)], found.get(name, set()), short)
-        if name not in data.categories and values.min() >= 0 and not (values % 1).any():
-            skewed = stats.skew(values) > STRONG_SKEW
+        names[name] = _for_one(values, data.labels[seen], found.get(name, set()), short)
+        if name not in data.categories and values.min() >= 0 and (values == np.rint(values)).all():
+            skewed = _skewness(values) > STRONG_SKEW
             if values.min() == 0 or data.exposure is not None:
                 anchored.add(name)
             whole += [name] * bool(skewed or name in anchored)

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -59,11 +60,12 @@ class Table:
         """The cells that are neither numbers nor missing."""
         return self.cells[self.cells["is_text"]]
 
-    @property
+    @cached_property
     def stubs(self) -> list[str]:
         """The first column, letter for letter."""
         first = self.cells[self.cells["column"] == 0].set_index("row")["text"]
-        return [tidy(text) for text in first.reindex(range(len(self.lines)), fill_value="")]
+        positions, texts = pd.factorize(first.reindex(range(len(self.lines)), fill_value=""))
+        return np.array([tidy(text) for text in texts.tolist()], object)[positions].tolist()
 
     def text_columns(self) -> Bool[np.ndarray, " column"]:
         """The columns with more text than numbers."""
@@ -71,6 +73,9 @@ class Table:
 
     def without(self, rows: Iterable[int] = (), columns: Iterable[int] = ()) -> "Table":
         """Leave out some rows and columns. Where they lie at the edges, the numbers are not copied."""
+        rows, columns = list(rows), list(columns)
+        if not rows and not columns:
+            return self
         numbers = self.numbers
         cells = self.cells
         kept = []

@@ -21,13 +21,24 @@ MOST_COLUMNS = 200
 LEAST_SIZE = 4
 
 
+def _differs_plainly(row: Float[np.ndarray, " column"], others: Float[np.ndarray, "row column"]) -> bool:
+    """Whether a few columns already rule out both a sum and a mean, which spares reading all of a long table."""
+    table = pd.DataFrame(np.where(np.isfinite(others), others, np.nan))
+    slack = table.std() / 5 + 1 / 2
+    is_no_sum = (np.abs(row - table.sum()) > slack + 1e-3 * table.sum().abs()).any()
+    return bool(is_no_sum and (np.abs(row - table.mean()) > table.std() / 5).any())
+
+
 def _sums_up(row: Float[np.ndarray, " column"], others: Float[np.ndarray, "row column"]) -> bool:
     """Whether a row is the others' sum or mean, to a twentieth of their standard deviation or to its own last digit."""
+    if len(others) > MOST_COLUMNS and _differs_plainly(row[:LEAST_SIZE], others[:, :LEAST_SIZE]):
+        return False
     seen = np.isfinite(row) & (np.isfinite(others).sum(0) >= LEAST_SIZE)
     row = row[seen]
     others = others[:, seen]
     if len(row) < LEAST_SIZE - 1:
         return False
+    others = np.where(np.isfinite(others), others, np.nan)  # an infinity is refused later, by name
     spread = np.nanstd(others, 0)
     if not spread.any():
         return False

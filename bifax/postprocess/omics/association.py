@@ -38,7 +38,10 @@ class Association(NamedTuple):
 
 def _associations(found: Effects, factors: list[str], column: pd.Series, of: str, unit: str) -> list[Association]:
     cells = zip(factors, found.effect, found.p_value, found.contrast, strict=True)
-    return [Association(factor, str(column.name), *cell, of, unit, found.dof) for factor, *cell in cells]
+    return [
+        Association(factor, str(column.name), effect, p_value, contrast, of, unit, found.dof)
+        for factor, effect, p_value, contrast in cells
+    ]
 
 
 def _is_constant_within(column: pd.Series, groups: np.ndarray) -> bool:
@@ -66,7 +69,7 @@ def _choose_blocks(studies: pd.DataFrame, given: str | None) -> dict[str, str]:
     finest_first = studies.nunique().sort_values(ascending=False, kind="stable").index
     blocks = {}
     for name, column in studies.items():
-        if given in studies and name != given:
+        if given is not None and given in studies and name != given:
             blocks[name] = given
             continue
         for candidate in finest_first:

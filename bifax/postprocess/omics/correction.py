@@ -54,9 +54,9 @@ def _warn_of_confounding(fit: Fit, rows: Rows, kept: Bool[np.ndarray, " covariat
             )
     if not fit.names():
         return
-    levels = study_levels(fit)[:, : len(fit.names())]
+    means = study_levels(fit)[:, : len(fit.names())]
     weights = fit.constant("sizes")
-    between = np.average((levels - np.average(levels, 0, weights)) ** 2, 0, weights)
+    between = np.average((means - np.average(means, 0, weights)) ** 2, 0, weights)
     confounded = np.array(fit.names())[between / (between + 1) > CONFOUNDED]
     if len(confounded):
         warn(

@@ -97,7 +97,7 @@ def test_codes_among_answers_and_covariates(rng, write):
         cohort="x", age=rng.integers(20, 60, 60)
     )
     frame.loc[3, "a"], frame.loc[[4, 5], "b"], frame.loc[6, "age"] = 9, [97, 98], 999
-    with told(r"'a' \(9 in 1 row.*'b' \(97 .*'b' \(98 .*'age' \(999 "):
+    with told(r"(?s)'a' \(9 in 1 row.*'b' \(97 .*'b' \(98 .*'age' \(999 "):
         bifax.read(write(frame), "cohort", ["age"])
     data = bifax.read(write(frame), "cohort", ["age"], missing={"age": 999, "a": 9, "b": [97, 98]})
     assert np.flatnonzero(data.covariates["age"].isna()).tolist() == [6]

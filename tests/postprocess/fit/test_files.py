@@ -59,6 +59,9 @@ def test_fits_of_every_format_version_still_open(path):
             bifax.factor_correlations(idata), pd.DataFrame(expected["factor_correlations"]), check_names=False
         )
     rows = bifax.read(path.with_name("rows.csv"), "study", "x1")
+    if "views" in expected:
+        assert bifax.sharing(idata, by="view").to_dict("list") == expected["views"]
+        rows = rows.with_views(":").with_depth()
     if "loadings" in expected:  # the scores and densities of records are simulated
         np.testing.assert_allclose(bifax.loadings(idata), expected["loadings"])
         assert np.isfinite(bifax.log_density(idata, rows)).all()
