@@ -543,7 +543,8 @@ class Studies:
         """
         if cluster is not None:
             return cls.from_frame(frame.compute(), study, covariates, variables=variables, cluster=cluster)
-        return cls(*partitions.summarise_dask(frame, study, columns.as_names(covariates), variables))._joined(None)
+        contents = partitions.summarise_dask(frame, study, columns.as_names(covariates), variables)
+        return cls(**contents._asdict())._joined(None)
 
     @classmethod
     def from_parquet(
@@ -567,4 +568,5 @@ class Studies:
         if cluster is not None:
             rows = parquet.load_parquet(path, [study, cluster])
             return cls.from_frame(rows, study, covariates, variables=variables, cluster=cluster)
-        return cls(*partitions.summarise_parquet(path, study, columns.as_names(covariates), variables))._joined(None)
+        contents = partitions.summarise_parquet(path, study, columns.as_names(covariates), variables)
+        return cls(**contents._asdict())._joined(None)

@@ -13,7 +13,8 @@ from bifax.models.base import Model
 from bifax.models.observation import observe
 from bifax.models.sites import draw_loadings, draw_noise, draw_specific
 from bifax.models.sizes import Sizes, check_capacity, per_study, rough_shared, with_room
-from bifax.priors.base import PriorLike, resolve_prior
+from bifax.priors.base import PriorLike
+from bifax.priors.matching import resolve_prior
 from bifax.priors.mgps import MGPS
 
 

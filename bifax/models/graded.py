@@ -15,7 +15,8 @@ from bifax.models.observation import observe_loadings
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import Kept, check_capacity, with_room
 from bifax.numerics.arrays import Tensor
-from bifax.priors.base import PriorLike, resolve_prior
+from bifax.priors.base import PriorLike
+from bifax.priors.matching import resolve_prior
 from bifax.priors.mgps import MGPS
 from bifax.programs.handlers import substituted_value
 

@@ -18,7 +18,8 @@ from bifax.models.gaussian import draw_rows, flat_site, free_means, join_blocks,
 from bifax.models.records import Covariances, observe_records
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import check_capacity, rough_shared, with_room
-from bifax.priors.base import PriorLike, match_prior
+from bifax.priors.base import PriorLike
+from bifax.priors.matching import match_prior
 from bifax.priors.mgps import MGPS
 from bifax.programs.handlers import substituted_value
 

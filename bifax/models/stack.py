@@ -15,7 +15,8 @@ from bifax.models.gaussian import join_blocks
 from bifax.models.observation import as_fitted, observe, observe_loadings
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import check_capacity, with_room
-from bifax.priors.base import PriorLike, as_prior, resolve_prior
+from bifax.priors.base import PriorLike, as_prior
+from bifax.priors.matching import resolve_prior
 from bifax.priors.mgps import MGPS
 
 

@@ -16,8 +16,9 @@ from bifax.models.observation import observe
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import Bounded, Kept, Sizes, capacity, check_capacity, per_study, size_mask, with_room
 from bifax.numerics.principal_axes import principal_axes
-from bifax.priors.base import PriorLike, resolve_prior
+from bifax.priors.base import PriorLike
 from bifax.priors.dirichlet_laplace import DirichletLaplace
+from bifax.priors.matching import resolve_prior
 
 
 def singular_value_rule(data: Prepared, share: float = 0.95) -> int:

@@ -16,7 +16,8 @@ from bifax.models.base import Model
 from bifax.models.observation import observe
 from bifax.models.sites import draw_loadings, draw_noise
 from bifax.models.sizes import Kept, capacity, rough_shared
-from bifax.priors.base import PriorLike, resolve_prior
+from bifax.priors.base import PriorLike
+from bifax.priors.matching import resolve_prior
 from bifax.priors.mgps import MGPS
 from bifax.programs.handlers import substituted_value
 

@@ -13,7 +13,6 @@ from bifax.data.preparation.prepared import Prepared
 from bifax.errors import check_between
 from bifax.priors.forms import Form, call_unvalidated, form_of_function
 from bifax.priors.function import function_step
-from bifax.priors.naming import bind_variables, takes_variables
 from bifax.priors.step import PriorStep
 from bifax.priors.table import Table
 from bifax.programs.description import Described, defined_last
@@ -103,19 +102,3 @@ def as_prior(prior: PriorLike) -> Prior:
     if isinstance(prior, Prior) and defined_last(type(prior), ("step", "__call__")) == "step":
         return prior
     return FunctionPrior(prior)
-
-
-def match_prior(prior: PriorLike, data: Prepared, unit: float = 1.0) -> PriorLike:
-    """The prior with any table matched to the data, and with the variables' names if it takes them."""
-    if not isinstance(prior, Prior):
-        return bind_variables(prior, data.variables)
-    if takes_variables(prior):
-        prior = prior.changed(_variables=data.variables)
-    return prior.for_data(data, unit)
-
-
-def resolve_prior(prior: PriorLike, data: Prepared, usual_rate: float = 1.0) -> PriorLike:
-    """The same, with any rate that was left open filled in too."""
-    if isinstance(prior, Prior):
-        prior = prior.with_defaults(data, usual_rate)
-    return match_prior(prior, data)

@@ -72,15 +72,6 @@ class MGPS(BuiltInPrior):
     def step(self, name: str, shape: tuple[int, int]) -> PriorStep:
         return MGPSStep(self, name, shape, self.form(name, shape))
 
-    def for_data(self, data: Prepared, unit: float) -> "MGPS":
-        from bifax.priors.view_mgps import ViewMGPS  # it is a subclass
-
-        if type(self) not in (MGPS, ViewMGPS):
-            return self
-        if not len(data.view_members):
-            return MGPS(self.df, self.a1, self.a2, self.b1)
-        return ViewMGPS(self.df, self.a1, self.a2, self.b1, tuple(data.view_members.argmax(0).tolist()))
-
     def with_defaults(self, data: Prepared, usual_rate: float) -> Self:
         if self.b1 is not None:
             return self

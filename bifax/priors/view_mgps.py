@@ -11,8 +11,10 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from bifax.data.preparation.prepared import Prepared
 from bifax.numerics import variates
 from bifax.numerics.arrays import Tensor
+from bifax.priors.base import Prior
 from bifax.priors.mgps import MGPS, MGPSStep, update_deltas
 from bifax.priors.step import (
     LEAST_PRECISION,
@@ -64,6 +66,16 @@ class ViewMGPS(MGPS):
 
     def step(self, name: str, shape: tuple[int, int]) -> PriorStep:
         return ViewMGPSStep(self, name, shape, self.form(name, shape))
+
+
+def for_views(prior: Prior, data: Prepared) -> Prior:
+    """The MGPS in the form that these data's views call for. Any other prior stays as it is."""
+    if type(prior) is not MGPS and type(prior) is not ViewMGPS:
+        return prior
+    arguments = prior.df, prior.a1, prior.a2, prior.b1
+    if not len(data.view_members):
+        return MGPS(*arguments)
+    return ViewMGPS(*arguments, tuple(data.view_members.argmax(0).tolist()))
 
 
 class ViewState(NamedTuple):

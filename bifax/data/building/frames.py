@@ -20,7 +20,7 @@ Names: TypeAlias = Sequence[str] | str | None
 
 
 class Contents(NamedTuple):
-    """The fields of `Studies`, in its order."""
+    """The fields of `Studies` that one table gives."""
 
     names: tuple[str, ...]
     variables: tuple[str, ...]

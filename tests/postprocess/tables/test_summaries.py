@@ -260,7 +260,8 @@ def test_results_go_back_to_anndata():
     adata = pytest.importorskip("anndata").AnnData(frame.iloc[:, :1:-1], obs=frame.iloc[:, :2])
     bifax.to_anndata(fitted("bmsfa"), adata)
     np.testing.assert_allclose(adata.obsm["X_bifax"], bifax.scores(fitted("bmsfa"), frame))
-    np.testing.assert_array_equal(adata.varm["bifax_loadings"], bifax.loadings(fitted("bmsfa")).iloc[::-1])
+    blocks = pd.concat([bifax.loadings(fitted("bmsfa"), study) for study in (None, *example().data.names)], axis=1)
+    np.testing.assert_allclose(adata.varm["bifax_loadings"], blocks[adata.uns["bifax"]["factors"]].iloc[::-1])
 
 
 def test_compare_scores_held_out_rows_without_a_leak():
