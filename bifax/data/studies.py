@@ -423,7 +423,8 @@ class Studies:
         by_row = {"exposure": exposure, "weights": weights, "cluster": cluster}
         frame, roles = sources.with_role_columns(frame, study, by_row)
         options: dict[str, Any] = {"variables": variables, "join": join, "missing": missing, "views": views}
-        return cls.from_frame(frame, study, adjusted, **options | roles)
+        options |= roles
+        return cls.from_frame(frame, study, adjusted, **options)
 
     @classmethod
     def from_anndata(

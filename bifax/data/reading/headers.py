@@ -17,9 +17,10 @@ def _fitted(row: list[str], width: int) -> list[str]:
     return [tidy(cell) for cell in row[:width]] + [""] * (width - len(row))
 
 
-def _is_whole(names: list[str]) -> bool:
-    """Whether each column has a name of its own. That of row names needs none."""
-    return all(names[1:]) and len(set(names)) == len(names)
+def _is_whole(names: list[str], filled: list[int]) -> bool:
+    """Whether each column that holds anything has a name of its own. That of row names needs none."""
+    own = [names[at] for at in filled]
+    return all(own[1:]) and len(set(own)) == len(own)
 
 
 def _join(upper: list[str], lower: list[str]) -> list[str]:
@@ -50,16 +51,18 @@ def _with_neighbours(
     below = [_fitted(row, width) for row in takewhile(_is_text, (row for _, row in body[:MOST_ROWS]))]
     if len(below) == len(body[:MOST_ROWS]) or (header[0] in named and len(set(header)) < width and all(header)):
         below = []
+    first_rows = [header, *(row for _, row in body[:MOST_ROWS])]
+    filled = sorted({at for row in first_rows for at, cell in enumerate(row[:width]) if cell} | {0})
     is_wanted_above = any(name in upper and name not in header for name in named)
-    if _is_whole(header) and not is_wanted_above and (header[0] or not (upper[0] and any(upper[2:]))):
+    if _is_whole(header, filled) and not is_wanted_above and (header[0] or not (upper[0] and any(upper[2:]))):
         return header, body
 
     candidates = [(_join(upper, header), 0, "its two rows")] * (sum(map(bool, upper)) > 1)
-    if below and not all(header[1:]):
+    if below and not all(header[at] for at in filled[1:]):
         candidates.append((_join(header, below[0]), 1, "its two rows"))
     candidates += [(row, at + 1, f"line {body[at][0]}") for at, row in enumerate(below) if row[0] not in named]
     for names, used, source in candidates:
-        if _is_whole(names) and _is_text(names):
+        if _is_whole(names, filled) and _is_text(names):
             warn(
                 f"The header has several rows. The columns were named from {source}, as {listing(names, 4)}. Give the "
                 "file one row of names to confirm.",

@@ -131,6 +131,8 @@ def without_flagged(table: Table) -> Table:
     rows = sorted({*marks["row"], *(row for row, stub in enumerate(stubs) if FLAGGED.fullmatch(stub))})
     if not rows:
         return table
+    if stubs[-1].lower() == "total":  # it counts those too, so it could no longer be recognised as a sum
+        rows.append(len(stubs) - 1)
     names = [stubs[row] for row in rows]
     warn(f"{plural('Row', names, 'is')} marked as a decoy, a contaminant or the like, and so set aside.", DataWarning)
     return table.without(rows, columns)
