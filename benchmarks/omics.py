@@ -72,7 +72,9 @@ def simulated_views(seed: int) -> dict:
     rows, truth = trials.in_views(seed)
     data = bifax.Studies.from_arrays(rows)
     names = data.variables
-    idata = bifax.fit(bifax.BMSFA(), data.with_views({"a": names[:2000], "b": names[2000:2200], "c": names[2200:]}))
+    idata = bifax.fit(
+        bifax.BMSFA(), data.with_views({"a": names[:2000], "b": names[2000:2200], "c": names[2200:]}), progress=False
+    )
     found = bifax.sharing(idata, by="view")
     loadings = bifax.loadings(idata)
     if not found.shape[1] == loadings.shape[1] == truth.shape[1]:
