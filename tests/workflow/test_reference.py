@@ -128,6 +128,6 @@ def test_ovarian_score_and_network():
     held = data.to_frame().groupby("study").cumcount().to_numpy() % 4 == 3
     idata = fit(bifax.BMSFA(), data.take(~held), chains=1, warmup=100, draws=200)
     assert bifax.log_density(idata, data.take(held)).mean() >= 1070
-    graph = bifax.network(idata)
+    graph = bifax.network(fit(bifax.BMSFA(), data, chains=1, warmup=100, draws=200))  # of all rows, as in the paper
     immune, matrix = (nx.node_connected_component(graph, gene) for gene in ("CXCL10", "COL11A1"))
     assert {"CXCL9", "CXCL11"} <= immune and {"COL5A1", "VCAN", "FAP"} <= matrix and not immune & matrix

@@ -18,7 +18,8 @@ def in_other_units(data):
 
 def assert_only_the_units_differ(model, data):
     """Both fits see the same standardised rows, up to the covariate's effects, so they agree to Monte Carlo error."""
-    pair = [(fit(model, one, scale="study"), one) for one in (data, in_other_units(data))]
+    lengths = {"draws": 3000} if isinstance(model, bifax.SUFA) else {}  # 200 draws leave it errors of up to 0.25
+    pair = [(fit(model, one, scale="study", **lengths), one) for one in (data, in_other_units(data))]
     first, scale = data.labels == 0, np.nanstd(data.values, 0)
 
     def compare(table, units, tolerance):

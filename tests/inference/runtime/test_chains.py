@@ -150,7 +150,7 @@ model, data = bifax.StackFA(1, bifax.priors.Normal()), example().data
 noise = lambda **options: fit(model, data, chains=4, warmup=0, draws=10, **options).posterior["noise_variance"]
 devices = jax.devices()
 expected = noise(device=devices[1:])
-assert {key[-1] for key in compilation._programs} == set(devices[1:])
+assert {key[3] for key in compilation._programs} == set(devices[1:])
 for chosen, chains in [(devices[0], 4), (devices[1:], 2)]:
     compilation._programs.clear()
     np.testing.assert_allclose(noise(device=chosen, chain_method="vectorized"), expected, rtol=1e-4)
