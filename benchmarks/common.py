@@ -116,6 +116,11 @@ def _path(*labels: object) -> Path:
     return RUNS / f"{'-'.join(map(str, labels))}.json"
 
 
+def is_stored(*labels: object) -> bool:
+    """Whether there is a result for this module, function and arguments."""
+    return _path(*labels).exists()
+
+
 def stored(module: str, function: Callable[..., dict], *arguments: object) -> dict:
     """Call a function and store its result, or return the stored one. Delete `benchmarks/runs` to measure again."""
     path = _path(module, function.__name__, *arguments)

@@ -1,6 +1,6 @@
 """Reading and checking a large text file, beside pandas. Writes the table of docs/data.md."""
 
-import tempfile
+import shutil
 import time
 from pathlib import Path
 
@@ -24,9 +24,13 @@ def write(folder: Path, form: str, genes: int) -> None:
     pd.DataFrame({"sample": names, "cohort": np.arange(SAMPLES) % 4}).to_csv(folder / "sheet.csv", index=False)
 
 
-def measure(folder: str, reader: str, turn: int) -> dict:
+def folder_of(form: str, genes: int) -> Path:
+    return common.RUNS / f"reading-{form}-{genes}"
+
+
+def measure(form: str, genes: int, reader: str, turn: int) -> dict:
     """The memory is the rise of the process's peak while it reads, in GB."""
-    read, check, matrix = bifax.read, bifax.check, Path(tempfile.gettempdir(), folder, "matrix.tsv")
+    read, check, matrix = bifax.read, bifax.check, folder_of(form, genes) / "matrix.tsv"
     before, began = common.peak_gigabytes(), time.perf_counter()
     if reader == "pandas":
         pd.read_csv(matrix, sep="\t", index_col=0)
@@ -37,13 +41,17 @@ def measure(folder: str, reader: str, turn: int) -> dict:
     return found | {"checked": time.perf_counter() - began}
 
 
+def stored_or_measured(form: str, genes: int, reader: str, turn: int) -> dict:
+    folder = folder_of(form, genes)
+    if not (folder / "sheet.csv").exists() and not common.is_stored("reading", "measure", form, genes, reader, turn):
+        folder.mkdir(parents=True, exist_ok=True)
+        write(folder, form, genes)
+    return common.isolated("reading", "measure", form, genes, reader, turn)
+
+
 def medians(form: str, genes: int) -> list[float]:
-    with tempfile.TemporaryDirectory() as folder:
-        write(Path(folder), form, genes)
-        pairs = [
-            [common.isolated("reading", "measure", Path(folder).name, one, turn) for one in ("bifax", "pandas")]
-            for turn in range(TURNS)
-        ]
+    pairs = [[stored_or_measured(form, genes, reader, turn) for reader in ("bifax", "pandas")] for turn in range(TURNS)]
+    shutil.rmtree(folder_of(form, genes), ignore_errors=True)
     size = 8e-9 * genes * SAMPLES
     each = [(ours["read"] / its["read"], ours["checked"] / its["read"], ours["rise"] / size) for ours, its in pairs]
     return np.median(each, 0).tolist()
