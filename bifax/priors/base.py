@@ -53,7 +53,7 @@ class Prior(Described):
         """The names of the factors, if the prior gives them any."""
         return None
 
-    def for_data(self, data: Prepared, unit: float) -> "Prior":
+    def for_data(self, data: Prepared, unit: float) -> Self:
         """The prior with any table in the data's order, and on the scale of standardised loadings over `unit`."""
         return self
 

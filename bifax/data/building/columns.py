@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from bifax.data.building.categories import is_ordered
 from bifax.data.building.codes import without_codes
 from bifax.data.building.numerals import MISSING, is_numeral
 from bifax.data.covariates import is_numeric
@@ -91,7 +92,7 @@ def encode_ordered(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, tuple[s
     codes = {}
     categories = {}
     for name, dtype in frame.dtypes.items():
-        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        if is_ordered(dtype):
             numbers = pd.to_numeric(dtype.categories.astype(str), errors="coerce")
             if numbers.hasnans or not numbers.is_monotonic_increasing:
                 codes[name] = frame[name].cat.codes.where(frame[name].notna())

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Int
 
+from bifax.data.building.categories import is_ordered
 from bifax.data.building.numerals import is_numeral
 from bifax.data.covariates import is_numeric
 from bifax.errors import DataWarning, plural, warn
@@ -53,7 +55,7 @@ def _is_identifier(name: str, column: pd.Series, labels: pd.Series) -> bool:
     """By its name, by distinct text, or by distinct whole numbers that rise or leave few gaps."""
     if column.dtype.kind == "f" and (column.to_numpy(float, na_value=0.0) % 1).any():
         return False
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+    if is_ordered(column.dtype):
         return False
     if not name or IDENTIFIER.fullmatch(name):
         return True
@@ -70,15 +72,23 @@ def _is_identifier(name: str, column: pd.Series, labels: pd.Series) -> bool:
     return len(column) >= LEAST_ROWS and bool(KEY.fullmatch(name) or counting or rising or crowded)
 
 
+def _count_runs(values: Float[np.ndarray, "row column"]) -> Int[np.ndarray, " column"]:
+    """How many stretches of equal values each column has."""
+    return 1 + (values[1:] != values[:-1]).sum(0)
+
+
 def _candidates(frame: pd.DataFrame, names: Sequence[str], labels: pd.Series) -> list[str]:
     """All but the numbers that have a fraction, or a repeat that is no run, in the first rows of the first study."""
     head = frame.iloc[np.flatnonzero((labels == labels.iloc[0]).to_numpy())[:FIRST_ROWS]]
     kinds = dict(zip(frame.columns, frame.dtypes, strict=True))
     numeric = [name for name in names if kinds[name].kind in "fiu" and name and not IDENTIFIER.fullmatch(name)]
     values = head[numeric].to_numpy(float, na_value=np.nan)
-    runs, distinct = ((one[1:] != one[:-1]).sum(0) for one in (values, np.sort(values, 0)))
+    runs = _count_runs(values)
+    distinct = _count_runs(np.sort(values, 0))
     is_named = np.array([_is_named(name) for name in numeric], bool)
-    cleared = (values != values.round()).any(0) | (((runs > distinct) | (distinct == 0)) & ~is_named)
+    has_fraction = (values != values.round()).any(0)
+    is_unlike_labels = (runs > distinct) | (distinct == 1)  # a value comes back later, or there is only one
+    cleared = has_fraction | (is_unlike_labels & ~is_named)
     plain = {name for name, clear in zip(numeric, cleared, strict=True) if clear}
     return [name for name in names if name not in plain]
 

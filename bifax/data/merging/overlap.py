@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Int
 
 from bifax.data.findings import Finding
 from bifax.data.studies import Studies
 from bifax.errors import listing
+from bifax.numerics.gaussian_rows import patterns
 
 ADVICE = (
     "The data cannot determine those covariances, which rest on the model alone, and bifax.covariance marks them. A "
@@ -36,11 +36,12 @@ def overlap_of(data: Studies) -> Overlap:
     suspects = np.flatnonzero(counts + counts.min() <= len(seen))  # any other two must share a row
     if not len(suspects) or any(summary.size for summary in data.summaries):
         return Overlap(forms, np.zeros((1, 1), bool))
-    kinds = pd.factorize(np.array([key.tobytes() for key in np.packbits(seen[:, suspects].T, 1)], object))[0]
-    rows = seen[:, suspects[np.unique(kinds, return_index=True)[1]]].astype(np.float32)
-    apart = rows.T @ rows == 0
+    rows_of_forms, members = zip(*patterns(seen[:, suspects].T), strict=True)
+    rows = np.array(rows_of_forms, np.float32)
+    apart = rows @ rows.T == 0
     is_apart = apart.any(1)
-    forms[suspects] = (np.cumsum(is_apart) * is_apart)[kinds]
+    for number, form in enumerate(np.flatnonzero(is_apart), 1):
+        forms[suspects[members[form]]] = number
     return Overlap(forms, np.pad(apart[np.ix_(is_apart, is_apart)], (1, 0)))
 
 

@@ -24,6 +24,7 @@ SHARED_ADVICE = "If they are the same samples, keep each in one study. Otherwise
 
 def _cell_hashes(values: Float[np.ndarray, "row some"], columns: Int[np.ndarray, " some"]) -> np.ndarray:
     """A number for each value in its column, whose sum over a row stands for that row."""
+    # Adding zero turns -0 into 0. The shifts and an odd multiplier for each column then scatter the bits.
     bits = np.where(np.isnan(values), np.inf, values + 0.0).astype(float).view(np.uint64)
     bits ^= bits >> 32
     bits *= np.random.default_rng(0).integers(2**63, size=columns.max() + 1, dtype=np.uint64)[columns] * 2 + 1
@@ -52,11 +53,12 @@ def _near_misses(data: Studies, hashes: UInt64[np.ndarray, " row"]) -> Int[np.nd
         return pairs
     first = ~pd.MultiIndex.from_arrays([hashes, data.labels]).duplicated()
     equal = _tally(hashes[first], data.labels[first], studies)
+    equal_pairs = (equal.T @ equal).toarray()
     for p in range(len(data.variables)):
         without = hashes[first] - _cell_hashes(data.values[first, p][:, None], np.array([p]))[:, 0]
         alike = _tally(without, data.labels[first], studies)
-        pairs += (alike.T @ alike - equal.T @ equal).toarray()
-    return pairs // (1 + np.eye(studies, dtype=int))
+        pairs += (alike.T @ alike).toarray() - equal_pairs
+    return pairs // (1 + np.eye(studies, dtype=int))  # a pair within one study was counted in both orders
 
 
 def _is_isolated(data: Studies, row: int) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from bifax.data.depth import LONGEST_SCALE
+from bifax.data.depth import LONGEST_SCALE, row_totals
 from bifax.data.findings import Finding
 from bifax.data.merging.distributions import FIRST_ROWS, as_counts
 from bifax.data.preparation.refusals import CHANCE_TIES
@@ -25,6 +25,12 @@ DEPTH_ADVICE = (
 )
 
 
+def _totals(values: Float[np.ndarray, "row variable"]) -> pd.Series:
+    """Each row's total. A row with nothing in it has none."""
+    totals = pd.Series(row_totals(values))
+    return totals.where(totals > 0)
+
+
 def _move_together(counts: Float[np.ndarray, "row variable"], labels: np.ndarray) -> bool:
     """Whether nine pairs in ten correlate beyond chance. Separate factors would leave many pairs unrelated."""
     logs = pd.DataFrame(np.log1p(counts.clip(0)))
@@ -38,7 +44,7 @@ def _find_depth(values: Float[np.ndarray, "row variable"], labels: np.ndarray, w
     counts = as_counts(values) if values.shape[1] >= CHANCE_TIES else None
     if counts is None or np.nanmax(counts) <= LONGEST_SCALE or not (counts[counts > 0] < SMALL_COUNT).any():
         return []
-    totals = pd.Series(np.nansum(counts, 1, float)).where(lambda total: total > 0)
+    totals = _totals(counts)
     shallow, deep = (totals / totals.groupby(labels).transform("median")).quantile([0.1, 0.9])
     # No factor that is not depth would double the total of hundreds of variables.
     if deep < DEPTH_RATIO * shallow or not (counts.shape[1] > MANY_VARIABLES or _move_together(counts, labels)):
@@ -49,7 +55,7 @@ def _find_depth(values: Float[np.ndarray, "row variable"], labels: np.ndarray, w
 
 
 def _find_composition(values: Float[np.ndarray, "row variable"], labels: np.ndarray, where: str) -> list[Finding]:
-    totals = pd.Series(np.nansum(values, 1, float)).where(lambda total: total > 0)
+    totals = _totals(values)
     first = values[:FIRST_ROWS]
     if values.shape[1] < 3 or totals.count() < CHANCE_TIES or (first < 0).any():
         return []

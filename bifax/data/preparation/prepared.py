@@ -228,8 +228,19 @@ def prepare(screened: Screened, scale: bool = True, regress: bool = True) -> Pre
     means = np.stack([study.mean_y for study in studies]) - design_means @ effects
     means = np.where(measured, means, _observed_mean(means, counts))
     errors = np.sqrt(unit_variances) * deviations
-    units = means, scales, effects, errors, design_means, design_scales
-    return Prepared(data.names, data.variables, data.sizes, stats, *units, views=data.views)
+    return Prepared(
+        names=data.names,
+        variables=data.variables,
+        sizes=data.sizes,
+        stats=stats,
+        means=means,
+        scales=scales,
+        effects=effects,
+        effect_errors=errors,
+        design_means=design_means,
+        design_scales=design_scales,
+        views=data.views,
+    )
 
 
 def residuals(data: Studies, prepared: Prepared) -> Float[np.ndarray, "row variable"]:

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from bifax.data.building.categories import is_ordered
 from bifax.data.building.columns import TRUTHS, check_present, check_unique, tidy_column_names
 from bifax.data.building.pairing import match_names, row_keys
 from bifax.data.labels import tidy
@@ -134,7 +135,7 @@ def without_text_columns(frame: pd.DataFrame, named: Collection[str]) -> pd.Data
 
 
 def _holds_words(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+    if is_ordered(column.dtype):
         return False
     cells = column.dropna().astype(str).str.lower()
     return pd.to_numeric(cells, errors="coerce").isna().all() and not cells.isin(TRUTHS).all()

@@ -8,9 +8,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from scipy.stats import false_discovery_control
 
+from bifax.data.clusters import unit_codes
 from bifax.data.covariates import is_numeric
 from bifax.data.labels import tidy
 from bifax.errors import BifaxWarning, InputError, listing, plural, warn
+from bifax.numerics.groups import first_rows
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.omics.linear_tests import Effects, linear_test
@@ -131,10 +133,10 @@ def _test_among_rows(
     if clusters is None:
         return linear_test(scores, column, studies, weights), "row"
     codes = _codes(clusters)[used]
-    units = _codes(codes * len(rows.data.names) + studies)
+    units = unit_codes(codes, studies)
     if not _is_constant_within(column, units):
         return linear_test(scores, column, studies, weights, codes), str(clusters.name)
-    first = np.unique(units, return_index=True)[1]
+    first = first_rows(units)
     means = pd.DataFrame(scores).groupby(units).mean().to_numpy()
     if weights is not None:
         weights = pd.Series(weights).groupby(units).mean().to_numpy()
