@@ -8,7 +8,8 @@ import lazy_loader
 
 from bifax._imports import pause_collector
 
-__version__ = "0.1.0"
+#: The one place of the version. The package's metadata are read from here.
+__version__ = "0.2.0"
 
 #: The command line's name for each model.
 MODELS = {

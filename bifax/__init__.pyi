@@ -29,6 +29,7 @@ from .models.stack import StackFA as StackFA
 from .models.sufa import SUFA as SUFA
 from .models.tetris import Tetris as Tetris
 from .postprocess.alignment.align import align as align
+from .postprocess.alignment.naming import name_factors as name_factors
 from .postprocess.alignment.oblique import factor_correlations as factor_correlations
 from .postprocess.alignment.target import congruence as congruence
 from .postprocess.diagnostics.fit_indices import fit_indices as fit_indices

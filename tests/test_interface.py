@@ -1,5 +1,6 @@
 """The public interface: that of every release still holds, and type checkers see it."""
 
+import importlib.metadata
 import inspect
 import json
 import pkgutil
@@ -11,6 +12,7 @@ import pytest
 
 import bifax
 from bifax import cli
+from bifax.compat.flags import spell_out
 from bifax.inference.samplers import bmsfa
 from bifax.inference.steps.state import Sweep
 
@@ -50,6 +52,25 @@ def test_every_released_name_and_flag_is_still_there(release):
         action = commands[command]._option_string_actions[flag]
         assert action.nargs == released["nargs"] and action.required <= released["required"]
         assert set(released["choices"] or ()) <= set(action.choices or ())
+
+
+@pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+def test_every_abbreviation_of_a_released_flag_still_means_it(release):
+    commands = cli._parser()._subparsers._group_actions[0].choices
+    for command, flag in map(str.split, release["flags"]):
+        for start in (flag[:length] for length in range(3, len(flag))):
+            if sum(words.startswith(f"{command} {start}") for words in release["flags"]) == 1:
+                spelt = spell_out([command, start, "3"])[1]
+                assert [one for one in commands[command]._option_string_actions if one.startswith(spelt)] == [flag] or (
+                    spelt == flag
+                )
+    confirmatory = ["fit", "--factor", "1", "x1", "x2", "--", "--fac"]
+    assert spell_out(confirmatory) == confirmatory
+
+
+def test_the_version_comes_from_one_place():
+    assert importlib.metadata.version("bifax") == bifax.__version__
+    assert f"## {bifax.__version__}\n" in (TESTS.parent / "CHANGELOG.md").read_text("utf-8")
 
 
 def test_mypy_sees_every_name_and_signature(tmp_path):

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import bifax
-from bifax.cli import check, compare, fit, regress, score
+from bifax.cli import check, compare, fit, regress, report, score
+from bifax.compat.flags import spell_out
 from bifax.errors import BifaxWarning, InputError, SamplingError
 
-COMMANDS = {"check": check, "fit": fit, "compare": compare, "score": score, "regress": regress}
+COMMANDS = {"check": check, "fit": fit, "report": report, "compare": compare, "score": score, "regress": regress}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Errors are one line, with status 1; Ctrl-C gives status 130."""
-    arguments = _parser().parse_args(argv)
+    arguments = _parser().parse_args(spell_out(sys.argv[1:] if argv is None else argv))
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not end the run
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

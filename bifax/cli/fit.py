@@ -1,14 +1,11 @@
 """`bifax fit`."""
 
 import argparse
-import os
 from dataclasses import fields
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import bifax
 from bifax.cli import biology_flags, flags
-from bifax.data.storage import writable_folder
 from bifax.errors import ConvergenceWarning, InputError, mute_warnings
 
 if TYPE_CHECKING:
@@ -25,8 +22,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model", default="bmsfa", help="default bmsfa", type=flags.model_name, choices=list(bifax.MODELS)
     )
-    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the fit, its tables and the report")
-    parser.add_argument("--figures", action="store_true", help="also save the report's figures there, as SVG and PDF")
+    flags.add_output_flags(parser)
     parser.add_argument(
         "--factors", type=int, metavar="N", help="the most factors (stack, ind, pfa, momss, tetris, graded)"
     )
@@ -43,13 +39,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--correlated", action="store_true", help="let those factors be correlated (stack)")
     parser.add_argument("--checkpoint", metavar="DIR", help="a folder from which an interrupted run resumes")
     biology_flags.add_flags(parser)
-
-
-def _check_outputs(outputs: list[Path], arguments: argparse.Namespace) -> None:
-    inputs = {os.path.realpath(file) for file in [*arguments.files, arguments.samples, arguments.gene_sets] if file}
-    for output in outputs:
-        if output.is_dir() or os.path.realpath(output) in inputs:
-            raise InputError(f"Cannot write {str(output)!r}: it is a folder, or the input itself.")
 
 
 def _with_transforms(idata: "InferenceData", arguments: argparse.Namespace, data: "bifax.Studies") -> "InferenceData":
@@ -78,14 +67,10 @@ def _confirmatory(arguments: argparse.Namespace) -> dict[str, object]:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, write the outputs and print the summary. Returns the status, which is 130 after Ctrl-C."""
-    from bifax.cli.folder import INDEX, check_free, own_files, whole_or_nothing
-    from bifax.cli.outputs import ALWAYS, CONTENTS, write_outputs
-    from bifax.postprocess.report.headline import summary
+    from bifax.cli.outputs import open_folder, publish
     from bifax.workflow.planning import without_depth
 
-    out = writable_folder(arguments.out)
-    _check_outputs([out / name for name in (*CONTENTS, INDEX)], arguments)
-    check_free(out, ALWAYS, own_files(out, CONTENTS))
+    out = open_folder(arguments)
     model_class = getattr(bifax, bifax.MODELS[arguments.model])
     sizes = flags.given(arguments, ("factors", "shared", "specific", "reference")) | _confirmatory(arguments)
     foreign = sorted(set(sizes) - {field.name for field in fields(model_class)})
@@ -102,9 +87,5 @@ def run(arguments: argparse.Namespace) -> int:
     with mute_warnings(ConvergenceWarning):  # the summary has the verdict
         idata = bifax.fit(model, data, **flags.given(arguments, (*flags.RUN_OPTIONS, "checkpoint")))
 
-    idata = _with_transforms(idata, arguments, data)
-    with whole_or_nothing(out, CONTENTS) as staging:
-        written = write_outputs(idata, data, staging, arguments.figures, requests)
-    print(summary(idata))
-    print(f"Wrote {', '.join(written)} to {out}. {INDEX} gives the units of each.")
+    publish(_with_transforms(idata, arguments, data), data, out, arguments, requests)
     return 130 if idata.attrs["partial"] else 0

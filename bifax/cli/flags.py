@@ -137,6 +137,27 @@ def add_run_flags(parser: argparse.ArgumentParser) -> None:
     run.add_argument("--no-cache", dest="cache", action="store_false", help="do not keep compiled code on disk")
 
 
+def _figure_width(text: str) -> str | float:
+    if text in ("single", "double"):
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not single, double or a number of millimetres") from None
+
+
+def add_output_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say what to write."""
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the fit, its tables and the report")
+    parser.add_argument("--figures", action="store_true", help="also save the report's figures there, as SVG and PDF")
+    parser.add_argument(
+        "--figure-width",
+        type=_figure_width,
+        metavar="WIDTH",
+        help="save them at a journal's size: single (85 mm), double (175 mm), or a number of millimetres",
+    )
+
+
 def given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     """Those of these arguments that have a value."""
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}

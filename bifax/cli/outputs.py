@@ -1,5 +1,7 @@
-"""The files that `bifax fit` writes."""
+"""The files that `bifax fit` and `bifax report` write."""
 
+import argparse
+import os
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -9,15 +11,18 @@ import pandas as pd
 
 import bifax
 from bifax.cli.biology_flags import Requests
-from bifax.cli.folder import FIGURES, INDEX
+from bifax.cli.folder import FIGURES, INDEX, check_free, own_files, whole_or_nothing
 from bifax.data.large_tables import is_large
-from bifax.data.storage import atomic
+from bifax.data.storage import atomic, writable_folder
 from bifax.data.studies import Studies
+from bifax.errors import InputError
 from bifax.postprocess.diagnostics.misfit import misfit
 from bifax.postprocess.fit.container import InferenceData
+from bifax.postprocess.plot.journal import millimetres
 from bifax.postprocess.report.biology import Biology
 from bifax.postprocess.report.page import render
 from bifax.postprocess.report.sections import Report
+from bifax.postprocess.report.terminal import summary
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables.intervals import Interval
 from bifax.postprocess.tables.loadings import all_loadings
@@ -38,7 +43,8 @@ CONTENTS = {
     "specific_loadings.csv": f"The loadings of each study's other factors {PER_FACTOR}, in {{units}}.",
     "loadings_intervals.csv": "All loadings with their 95% intervals, in both units.",
     "sharing.csv": "Which studies have each factor. It has no units.",
-    "evidence.csv": "Each factor's p-value, novelty, R-hat and stability. They have no units.",
+    "evidence.csv": "Each factor's p-value, novelty, R-hat and stability. They have no units. The least p-value "
+    "that the permutations can give, usually 0.005, is an upper bound.",
     "scores.csv": "Each row's score on each factor, in standard deviations of the factor. An empty row has none. For "
     "a table of over 20 million values, only bifax score writes their intervals.",
     "scores_intervals.csv": "The same scores with their 95% intervals.",
@@ -145,19 +151,37 @@ def _tables(idata: InferenceData, data: Studies, requests: Requests) -> Iterator
         )
 
 
-def write_outputs(idata: InferenceData, data: Studies, folder: Path, figures: bool, requests: Requests) -> list[str]:
-    """Write the fit first, so that it is safe, and then its tables and report. Returns the names of the files."""
-    bifax.save(idata, folder / "fit.nc")
-    written = ["report.html", "fit.nc"]
-    report = Report(idata, data, Biology(idata, data, requests.metadata, requests.block, requests.gene_sets))
-    for name, table in chain(_tables(idata, data, requests), _report_tables(report)):
-        bifax.write_csv(table, folder / name)
-        written.append(name)
-    render(report, folder / "report.html", folder / FIGURES if figures else None)
-    units = {
-        "units": units_in_words(view_of(idata)),
-        "standard_units": units_in_words(view_of(idata), standardize=True),
-    }
+def _write_index(idata: InferenceData, folder: Path, written: list[str]) -> None:
+    fit = view_of(idata)
+    units = {"units": units_in_words(fit), "standard_units": units_in_words(fit, standardize=True)}
     with atomic(folder / INDEX) as temporary:
         temporary.write_text("".join(f"{name}\n    {CONTENTS[name].format(**units)}\n" for name in written), "utf-8")
-    return [*written, INDEX]
+
+
+def open_folder(arguments: argparse.Namespace) -> Path:
+    """The folder of --out, once it is clear that the results can go there. That spares a fit that could not be kept."""
+    if arguments.figure_width is not None:
+        millimetres(arguments.figure_width)
+    out = writable_folder(arguments.out)
+    inputs = {os.path.realpath(file) for file in [*arguments.files, arguments.samples, arguments.gene_sets] if file}
+    for output in (out / name for name in (*CONTENTS, INDEX)):
+        if output.is_dir() or os.path.realpath(output) in inputs:
+            raise InputError(f"Cannot write {str(output)!r}: it is a folder, or the input itself.")
+    check_free(out, ALWAYS, own_files(out, CONTENTS))
+    return out
+
+
+def publish(idata: InferenceData, data: Studies, out: Path, arguments: argparse.Namespace, requests: Requests) -> None:
+    """Write the fit first, so that it is safe, and then its tables and report. Then print what was found."""
+    has_figures = arguments.figures or arguments.figure_width is not None
+    written = ["report.html", "fit.nc"]
+    with whole_or_nothing(out, CONTENTS) as folder:
+        bifax.save(idata, folder / "fit.nc")
+        report = Report(idata, data, Biology(idata, data, requests.metadata, requests.block, requests.gene_sets))
+        for name, table in chain(_tables(idata, data, requests), _report_tables(report)):
+            bifax.write_csv(table, folder / name)
+            written.append(name)
+        render(report, folder / "report.html", folder / FIGURES if has_figures else None, arguments.figure_width)
+        _write_index(idata, folder, written)
+    print(summary(report))
+    print(f"Wrote {', '.join([*written, INDEX])} to {out}. {INDEX} gives the units of each.")

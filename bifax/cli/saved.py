@@ -21,11 +21,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     flags.add_file_flags(parser)
 
 
+def path_of_fit(arguments: argparse.Namespace) -> Path:
+    """The file of the saved fit."""
+    path = Path(arguments.fit).expanduser()
+    return path / "fit.nc" if path.is_dir() else path
+
+
 def open_fit(arguments: argparse.Namespace) -> "InferenceData":
     """The saved fit, once it is clear that the output would replace no input."""
-    path = Path(arguments.fit).expanduser()
-    if path.is_dir():
-        path /= "fit.nc"
+    path = path_of_fit(arguments)
     inputs = {os.path.realpath(file) for file in [path, *arguments.files, arguments.samples] if file}
     if arguments.out and (os.path.realpath(arguments.out) in inputs or os.path.isdir(arguments.out)):
         raise InputError(f"Cannot write {arguments.out!r}: it is a folder, or an input.")

@@ -5,6 +5,7 @@ observed correlations, and the studies' gains. A fit without those keeps the tab
 names of the structure and of the kind of convergence, which earlier fits show only by what they hold. Format 5 added
 the check of a user's program, its group `program`, and `study_loadings`. Format 6 added fitted correlations and names
 of the factors, and what was done to the rows before the fit. Format 7 added the views, and the use of the depth.
+Format 8 added the names from `name_factors`, and the size bound that was reached.
 """
 
 import json

@@ -1,17 +1,19 @@
 """The names of studies, variables and levels: one spelling for each, and a warning of those that may be slips."""
 
 import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from bifax.errors import DataWarning, listing, warn
+from bifax.errors import DataWarning, InputError, listing, plural, warn
 
 #: Zero-width space, word joiner, byte-order mark, soft hyphen, direction marks, and the end of a DOS file.
 INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\u00ad\u200e\u200f\x1a"))
 #: How R, pandas, spreadsheets and databases write a missing label.
 ABSENT = frozenset({"NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "#NULL!", "."})
+#: The columns that tables and files have beside those of the factors.
+BESIDE_FACTORS = ("other", "noise", "study", "row", "variable", "units")
 
 
 def tidy(label: object) -> str:
@@ -56,4 +58,16 @@ def warn_of_slips(labels: Iterable[str], what: str) -> None:
             f"The {what} include {listing(absent)}, which is how programs write a missing value. It was kept as a "
             "name. If it is one, rename it, and if not, remove what it labels.",
             DataWarning,
+        )
+
+
+def check_factor_names(names: Sequence[str]) -> None:
+    """Refuse names that would be confused with one another, or with the other columns of a table of factors."""
+    if not all(names):
+        raise InputError("A factor's name cannot be empty.")
+    taken = [name for name, count in Counter([*names, *BESIDE_FACTORS]).items() if count > 1]
+    if taken:
+        raise InputError(
+            f"The {plural('name', taken, 'is')} taken, by another factor or by a column that tables have beside the "
+            "factors. Choose another."
         )

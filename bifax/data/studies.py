@@ -3,18 +3,19 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from bifax.data import clusters
+from bifax.data import levels
 from bifax.data.building import annotated, columns, parquet, partitions, sources
 from bifax.data.building.codes import COVARIATE_ADVICE, VARIABLE_ADVICE, Missing, find_undeclared_codes
 from bifax.data.building.frames import Names, restore_labels, split_frame
-from bifax.data.covariates import Encoding, design_names, encode, learn_encoding
+from bifax.data.building.joining import Join, check_overlap, common_variables
+from bifax.data.covariates import Encoding, learn_encoding
 from bifax.data.depth import DepthUse, depth_table
 from bifax.data.findings import Finding, as_message
 from bifax.data.labels import warn_of_slips
@@ -24,7 +25,13 @@ from bifax.data.views import ViewChoice, Views, assign_views, in_views, restrict
 from bifax.errors import DataWarning, InputError, check_choice, listing, plural, warn
 from bifax.numerics.moments import Moments
 
-Join: TypeAlias = Literal["inner", "outer"] | None
+
+def _columns_to_read(
+    covariates: Names, roles: Mapping[str, str | None], variables: Names
+) -> tuple[list[str], list[str] | None]:
+    """The columns of `obs` that annotated data must supply, and their variables, or None for all."""
+    described = [name for names in (covariates, *roles.values()) for name in columns.as_names(names)]
+    return described, None if variables is None else columns.as_names(variables)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -221,17 +228,7 @@ class Studies:
             >>> visits.within().sizes.tolist()
             [50, 50, 50, 50]
         """
-        units = self._units("within")
-        values = clusters.changes(self.values, units)
-        later = np.setdiff1d(np.arange(len(units)), clusters.first_rows(units))
-        unrepeated = [name for s, name in enumerate(self.names) if s not in self.labels[later]]
-        if unrepeated:
-            raise InputError(
-                f"{plural('Study', unrepeated, 'has')} no cluster with two rows, so nothing changes within one. "
-                "Leave such a study out with take()."
-            )
-        design = clusters.changes(encode(self.covariates, self.encoding), units)
-        return self._derived(later, values[later], design[later])
+        return levels.within(self)
 
     def between(self) -> "Studies":
         """The clusters' averages: a row for each cluster in each study, which is named after the cluster.
@@ -245,42 +242,7 @@ class Studies:
             >>> visits.between().sizes.tolist()
             [50, 50, 50, 50]
         """
-        units = self._units("between")
-        first = clusters.first_rows(units)
-        design = clusters.averages(encode(self.covariates, self.encoding), units)
-        data = self._derived(first, clusters.averages(self.values, units), design)
-        names = pd.Index(data.cluster, name=self.role_columns["cluster"])
-        data = replace(data, rows=names, covariates=data.covariates.set_axis(names))
-        if self.weights is not None:
-            data = replace(data, weights=clusters.averages(self.weights[:, None], units)[:, 0])
-        if names.has_duplicates:  # a cluster in several studies still ties their rows together
-            return data
-        roles = {role: column for role, column in self.role_columns.items() if role != "cluster"}
-        return replace(data, cluster=None, role_columns=roles)
-
-    def _units(self, method: str) -> Int[np.ndarray, " row"]:
-        if self.cluster is None:
-            raise InputError(f"{method}() needs to know which rows belong together. Build the Studies with cluster=.")
-        if self.limits is not None:
-            raise InputError(f"{method}() does not take limits by row, since it mixes the rows.")
-        if self.exposure is not None or self.depth is not None:
-            raise InputError(f"{method}() does not take counts with an exposure. Give the logarithms of their rates.")
-        return clusters.unit_codes(pd.factorize(self.cluster)[0], self.labels)
-
-    def _derived(
-        self,
-        rows: Int[np.ndarray, " some"],
-        values: Float[np.ndarray, "some variable"],
-        design: Float[np.ndarray, "some covariate"],
-    ) -> "Studies":
-        """These rows with other values, and with the design's columns that still vary in a study as covariates."""
-        fields = self.row_fields(rows)
-        covariates = pd.DataFrame(design, fields["rows"], design_names(self.encoding))
-        spreads = covariates.groupby(fields["labels"]).std().max().to_numpy()
-        rounding = 1e-10 * np.nanmax(np.abs(encode(self.covariates, self.encoding)), 0)
-        covariates = covariates.loc[:, spreads > rounding]
-        fields |= {"values": values, "covariates": covariates}
-        return replace(self, **fields, encoding=learn_encoding(covariates), categories={}, missing=None)
+        return levels.between(self)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the rows as one table: the study column, the covariates, then the variables.
@@ -348,15 +310,15 @@ class Studies:
 
     def possible_codes(self) -> list[Finding]:
         """The values of variables and of numeric covariates that look like codes for a missing value."""
-        numeric = [name for name, levels in self.encoding.items() if levels is None]
+        numeric = [name for name, known in self.encoding.items() if known is None]
         in_covariates = find_undeclared_codes(self.covariates[numeric].to_numpy(float), numeric, COVARIATE_ADVICE)
         return find_undeclared_codes(self.values, self.variables, VARIABLE_ADVICE) + in_covariates
 
     def _with_warnings(self) -> "Studies":
         warn_of_slips(self.names, "studies")
         warn_of_slips(self.variables, "variables")
-        for name, levels in self.encoding.items():
-            warn_of_slips(levels or (), f"levels of covariate {name!r}")
+        for name, known in self.encoding.items():
+            warn_of_slips(known or (), f"levels of covariate {name!r}")
         found = self.possible_codes()
         if found:
             warn(as_message(found, 10), DataWarning)
@@ -364,29 +326,10 @@ class Studies:
 
     def _joined(self, join: Join) -> "Studies":
         measured = self.measured
-        partial = np.asarray(~measured.all(0) & measured.any(0))
         if join == "inner" and not measured.all():
-            if not measured.all(0).any():
-                raise InputError("The studies have no variable in common.")
-            return self.select([self.variables[p] for p in np.flatnonzero(measured.all(0))])
-        in_several = measured.sum(0) > 1
-        apart = measured.any(1) & ~measured[:, in_several].any(1)
-        if join is None and len(self.names) > 1 and apart.any():
-            raise InputError(
-                f"{plural('Study', np.array(self.names)[apart], 'has')} no variable in common with any other. Check "
-                "that each table has a header, and that the variables have the same names. If they are in the rows of "
-                "files, set variables_in='rows'."
-            )
-        for names in self.views.values():  # it is no slip if a study did not make an assay at all
-            in_view = np.isin(self.variables, names)
-            partial[in_view] &= ~measured[measured[:, in_view].any(1)][:, in_view].all(0)
-        if join is None and partial.any():
-            lacking = np.array(self.names)[~measured[:, partial].all(1)]
-            warn(
-                f"{plural('Study', lacking, 'lacks')} {plural('variable', np.array(self.variables)[partial])}. "
-                "Variables were matched by name and all were kept (join='outer'); join='inner' drops these.",
-                DataWarning,
-            )
+            return self.select(common_variables(measured, self.variables))
+        if join is None:
+            check_overlap(measured, self.names, self.variables, self.views)
         return self
 
     @classmethod
@@ -456,8 +399,7 @@ class Studies:
             ('study1', 'study2', 'study3', 'study4')
         """
         roles = {"exposure": exposure, "weights": weights, "cluster": cluster}
-        described = [name for names in (covariates, *roles.values()) for name in columns.as_names(names)]
-        wanted = None if variables is None else columns.as_names(variables)
+        described, wanted = _columns_to_read(covariates, roles, variables)
         flat = annotated.flatten_anndata(adata, study, described, layer, wanted, views)
         return cls._from_flattened(flat, covariates, join=join, missing=missing, **roles)
 
@@ -491,8 +433,7 @@ class Studies:
             ('protein:v31', 'protein:v32')
         """
         roles = {"exposure": exposure, "weights": weights, "cluster": cluster}
-        described = [name for names in (covariates, *roles.values()) for name in columns.as_names(names)]
-        wanted = None if variables is None else columns.as_names(variables)
+        described, wanted = _columns_to_read(covariates, roles, variables)
         flat = annotated.flatten_mudata(mdata, study, described, layer, wanted)
         return cls._from_flattened(flat, covariates, join=join, missing=missing, **roles)
 

@@ -45,7 +45,7 @@ class Ordinal(LevelLikelihood):
 
     kind: ClassVar[str] = "ordinal"
     latent_unit: ClassVar[str | None] = "latent standard deviations"
-    wording: ClassVar[str] = "taken as answers on a scale"
+    wording: ClassVar[str] = "modelled as ordinal, by thresholds on latent normal values"
     has_units: ClassVar[bool] = False
     learns_cuts: ClassVar[bool] = True
     stream: ClassVar[int] = 1

@@ -20,7 +20,7 @@ class Rank(LevelLikelihood):
 
     kind: ClassVar[str] = "rank"
     latent_unit: ClassVar[str | None] = "normal scores of the variable's ranks"
-    wording: ClassVar[str] = "known only by rank, with thresholds that the pooled ranks approximate"
+    wording: ClassVar[str] = "modelled by rank, as latent normal values whose thresholds the pooled ranks approximate"
 
     @property
     def measure(self) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from bifax.data.building.columns import as_names, check_unique
+from bifax.data.labels import check_factor_names
 from bifax.errors import DataWarning, InputError, listing, plural, warn
 
 
@@ -71,6 +72,7 @@ class Scales(Table):
         check_unique(factors, f"factors of {name}")
         if not factors or not all(factors):
             raise InputError(f"{name} needs at least one factor, and a name for each.")
+        check_factor_names(factors)
         if not all(isinstance(listed, str | Collection) for listed in given.values()):
             raise InputError(f"{name} must give each factor a list of the names of its variables.")
         members = [as_names(listed) for listed in given.values()]

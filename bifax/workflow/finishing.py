@@ -81,7 +81,7 @@ def _cautions(job: Job) -> dict[str, tuple]:
     floored = {finding.variable for finding in job.findings if finding.kind == TIES}
     stored: dict[str, tuple] = {"floored": ("variable", [name in floored for name in variables])}
     causes = {
-        one.variable: CAUSES[kind] + f" in {one.study!r}" * (one.study is not None)
+        one.variable: CAUSES[kind] if one.study is None else f"{CAUSES[kind]} in {one.study!r}"
         for kind in CAUSES
         for one in job.findings
         if one.kind == kind and one.variable in variables

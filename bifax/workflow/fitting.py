@@ -25,7 +25,6 @@ from bifax.postprocess.alignment.counting import Rule
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.trust import describe_limits, gives
 from bifax.postprocess.structures.views import view_of
-from bifax.workflow import bounds
 from bifax.workflow.fingerprints import claim_checkpoint
 from bifax.workflow.options import (
     ChainMethod,
@@ -43,20 +42,20 @@ from bifax.workflow.planning import plan
 from bifax.workflow.rounds import Outcome, run_rounds
 
 
-def _announce(outcome: Outcome, studies: tuple[str, ...]) -> None:
+def _announce(outcome: Outcome) -> None:
     settings = view_of(outcome.idata, needs="draws").settings
     if not gives(settings, "covariance"):
         warn(describe_limits(settings), BifaxWarning)
     judged = outcome.judgement.verdict
     if not judged.converged:
         warn(judged.message, ConvergenceWarning)
-    if outcome.reached:
+    if settings.reached_bound:
         if outcome.out_of_memory:
             advice = "It could not grow within the memory or memory_budget."
         else:
             advice = "Raise it."
-        where = bounds.name_reached(outcome.reached, studies)
-        warn(f"The fit reached its bound on {where}, so the data may hold more factors. {advice}", BoundWarning)
+        cause = f"The fit reached its bound on {settings.reached_bound}"
+        warn(f"{cause}, so the data may hold more factors. {advice}", BoundWarning)
 
 
 def fit(
@@ -166,5 +165,5 @@ def fit(
         if job.findings:
             warn(as_message(job.findings), DataWarning)
         outcome = run_rounds(job)
-    _announce(outcome, job.data.names)
+    _announce(outcome)
     return outcome.idata if align else undo_alignment(outcome.idata)

@@ -51,11 +51,10 @@ class Round(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A fit, its verdict, the bounds that it reached, and whether memory is what stopped them from growing."""
+    """A fit, its verdict, and whether memory is what stopped its bounds from growing."""
 
     idata: InferenceData
     judgement: Judgement
-    reached: bounds.Reached
     out_of_memory: bool = False
 
 
@@ -200,8 +199,9 @@ def _lengthen(job: Job, now: Round, result: Result, carried: Result, judgement: 
 
 
 def _conclude(job: Job, now: Round, fit: Fit) -> Outcome:
-    idata = pack(fit.groups)
-    return Outcome(idata, judge(idata), _find_reached(job, now, fit), now.out_of_memory)
+    reached = bounds.name_reached(_find_reached(job, now, fit), job.data.names)
+    idata = pack(fit.with_settings(reached_bound=reached or None).groups)
+    return Outcome(idata, judge(idata), now.out_of_memory)
 
 
 def _resize(job: Job, now: Round, fit: Fit) -> Round | None:

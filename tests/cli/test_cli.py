@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import example
+from conftest import example, fitted
 
 import bifax
 from benchmarks import trials
@@ -76,11 +76,22 @@ def test_fit_takes_clusters_and_leads_with_replication(tmp_path, capsys):
     bifax.Studies.from_arrays(rows, cluster=persons).to_frame().to_csv(tmp_path / "visits.csv", index=False)
     options = "--study study --cluster cluster --scale study --model stack --factors 4 --method vi --no-cache"
     assert main(["fit", str(tmp_path / "visits.csv"), *options.split(), "--out", str(tmp_path / "out")]) == 0
-    assert (
-        capsys.readouterr().out.splitlines()[1].startswith("Both studies share 2 patterns. The kept factors reproduce")
-    )
+    assert "Which studies have each?\nBoth studies share 2 patterns." in capsys.readouterr().out
     idata = bifax.load(tmp_path / "out/fit.nc")
     assert "gains" in idata.constant_data and (idata.constant_data["effective_sizes"] < 120).all()
     table = pd.read_csv(tmp_path / "out/replication.csv", index_col=[0, 1])
     assert table["status"].tolist() == bifax.replication(idata)["status"].tolist()
     assert pd.read_csv(tmp_path / "out/misfit.csv")["study"].tolist() == ["study1", "study2"]
+
+
+@pytest.mark.xdist_group("bmsfa")
+def test_report_names_the_factors_of_a_saved_fit(file, tmp_path, capsys):
+    bifax.save(fitted("bmsfa"), tmp_path / "fit.nc")
+    command = ["report", str(tmp_path / "fit.nc"), file, "--out", str(tmp_path / "out")]
+    assert main([*command, "--name", "shared_9=x"]) == 1 and "no kept factor" in capsys.readouterr().err
+    assert main([*command, "--name", "shared_1==fruit", "--name", "study2_own_1=rice"]) == 0
+    assert "rice is only in 'study2'" in capsys.readouterr().out
+    for table in (tmp_path / "out").glob("*.csv"):
+        assert "shared_1" not in table.read_text() and "study2_own_1" not in table.read_text()
+    assert "'=fruit" in (tmp_path / "out/loadings.csv").read_text()
+    assert list(bifax.loadings(bifax.load(tmp_path / "out/fit.nc"))) == ["=fruit", "shared_2"]

@@ -52,11 +52,15 @@ def find_variables_in_other_units(data: Studies, studies: list[Distributions]) -
         at = _references(spreads, usable), np.arange(len(data.variables))
         level_ratios = levels - levels[at]
         spread_ratios = spreads - spreads[at]
+        error = np.sqrt(1 / counts + 1 / counts[at])  # about that of a log spread
+
+        # A positive variable: its median moves until the studies hardly overlap, and its spread moves with it.
         gap = np.maximum(np.log(LEAST_RATIO), APART * np.maximum(relative_spreads, relative_spreads[at]))
         moves = (np.abs(level_ratios) > gap) & _stand_out(level_ratios, cut)
         follows = np.abs(spread_ratios - level_ratios) < np.abs(level_ratios) / 2
-        error = np.sqrt(1 / counts + 1 / counts[at])  # about that of a log spread
         multiplied = moves & follows & (np.abs(spread_ratios) > -ndtri(FALSE_ALARM) * error)
+
+        # A centred variable: its median says nothing, so its spread must differ by a whole metric step.
         is_centred = (low < 0) & (low[at] < 0)
         stretched = is_centred & (np.abs(spread_ratios) > np.log(METRIC_STEP) - APART * error)
         stretched &= _stand_out(spread_ratios, cut) & (np.abs(spread_ratios) > cut * error)

@@ -67,8 +67,10 @@ def advise_likelihoods(data: Studies, departures: Sequence[Finding]) -> dict[str
             skewed = _skewness(values) > STRONG_SKEW
             if values.min() == 0 or data.exposure is not None:
                 anchored.add(name)
-            whole += [name] * bool(skewed or name in anchored)
-            plain += [name] * bool((skewed or data.exposure is not None) and not short)
+            if skewed or name in anchored:
+                whole.append(name)
+            if (skewed or data.exposure is not None) and not short:
+                plain.append(name)
     many = len(whole) > len(names) / 2 and (data.exposure is not None or len(plain) >= COUNT_TABLE * len(names))
     # Among other kinds of variable, whole numbers with no zero and no exposure are more likely rounded measurements.
     names |= dict.fromkeys(whole if many else anchored.intersection(plain), "Counts")

@@ -11,6 +11,7 @@ from bifax.data.building.annotated import is_mudata
 from bifax.data.building.codes import Missing, as_codes
 from bifax.data.building.columns import as_names, check_present, check_unique, tidy_column_names
 from bifax.data.building.frames import Names
+from bifax.data.building.joining import Join
 from bifax.data.building.sources import stack_tables
 from bifax.data.findings import as_message
 from bifax.data.preparation.relations import find_relations
@@ -19,7 +20,7 @@ from bifax.data.reading import layouts, notes, sample_sheets, wrong_kinds
 from bifax.data.reading.formats import Loaded, Source, load
 from bifax.data.reading.tables import Hints, Table
 from bifax.data.reading.totals import without_totals
-from bifax.data.studies import Join, Studies
+from bifax.data.studies import Studies
 from bifax.data.views import SEPARATOR, ViewChoice
 from bifax.errors import DataWarning, InputError, check_choice, listing, warn
 
@@ -32,7 +33,7 @@ def _name_file_in_errors(source: Source) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        advice = " If that sheet holds no data, list the others in sheet=." * bool(source.sheet)
+        advice = " If that sheet holds no data, list the others in sheet=." if source.sheet else ""
         raise InputError(f"{source}: {error}{advice}") from None
 
 

@@ -98,6 +98,10 @@ def _read_binary(kind: str, file: IO[bytes], source: Source, encoding: str | Non
         raise InputError(f"It is not a readable {kind} file ({error}).") from error
 
 
+def _unreadable(error: Exception) -> str:
+    return f"It cannot be read ({getattr(error, 'strerror', None) or error})."
+
+
 def load(source: Source, hints: Hints, encoding: str | None = None, delimiter: str | None = None) -> Loaded:
     """Read one file, or one sheet."""
     options = {"encoding": encoding, "delimiter": delimiter, "decimal": hints.decimal, "sheet": source.sheet}
@@ -115,7 +119,7 @@ def load(source: Source, hints: Hints, encoding: str | None = None, delimiter: s
                 return Loaded(workbooks.read_sheet(file, source.sheet, hints))
             return Loaded(_read_binary(kind, file, source, encoding, hints))
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"It cannot be read ({getattr(error, 'strerror', None) or error}).") from error
+        raise InputError(_unreadable(error)) from error
 
 
 def lines_of(path: str | os.PathLike) -> list[str]:
@@ -124,4 +128,4 @@ def lines_of(path: str | os.PathLike) -> list[str]:
         with _open(path) as file:
             return list(text_lines(file, None))
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: It cannot be read ({getattr(error, 'strerror', None) or error}).") from error
+        raise InputError(f"{path}: {_unreadable(error)}") from error

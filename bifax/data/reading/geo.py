@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import count, takewhile
+from itertools import chain, count, takewhile
 
 import pandas as pd
 
@@ -28,6 +28,20 @@ def _channel(name: str) -> str:
     return "ch2" if name.lower().endswith("_ch2") else "ch1"
 
 
+def _field_of(row_name: str, cell: str) -> tuple[str, str]:
+    """The name and the value of one cell. A characteristic holds its own name, and any other takes its row's."""
+    if "characteristics" in row_name.lower() and ":" in cell:
+        name, _, value = cell.partition(":")
+        return tidy(name), tidy(value)
+    return row_name[len(SAMPLE) :], tidy(cell)
+
+
+def _free_name(name: str, sample: str, found: dict[str, dict[str, str]]) -> str:
+    """The name, with a number if this sample has a value under it already."""
+    numbered = (f"{name}_{repeat}" for repeat in count(2))
+    return next(one for one in chain([name], numbered) if not found[one].get(sample))
+
+
 def _characteristics(lines: list[str], delimiter: str, samples: list[str], hints: Hints) -> pd.DataFrame:
     """Each sample's fields, such as `platform_id`, and its characteristics, which are written as "stage: III".
 
@@ -39,16 +53,10 @@ def _characteristics(lines: list[str], delimiter: str, samples: list[str], hints
     rows = [row for _, row in split_lines(lines, delimiter) if row[0].lower().startswith(SAMPLE)]
     for name, *cells in sorted(rows, key=lambda row: _channel(row[0])):
         for sample, cell in zip(samples, cells, strict=False):
-            key, colon, value = cell.partition(":") if "characteristics" in name.lower() else ("", "", "")
-            given = field = tidy(key) if colon else name[len(SAMPLE) :]
-            if channels.setdefault(given, _channel(name)) != _channel(name):
-                field = f"{given}_{_channel(name)}"
-            first = field
-            for repeat in count(2):
-                if not found[field].get(sample):
-                    break
-                field = f"{first}_{repeat}"
-            found[field][sample] = tidy(value if colon else cell)
+            given, value = _field_of(name, cell)
+            is_first_channel = channels.setdefault(given, _channel(name)) == _channel(name)
+            field = _free_name(given if is_first_channel else f"{given}_{_channel(name)}", sample, found)
+            found[field][sample] = value
             if field != given and given in hints.named:
                 renamed[field] = given
     for field, given in renamed.items():
@@ -71,13 +79,14 @@ def read_series_matrix(lines: Iterator[str], delimiter: str | None, hints: Hints
     ended = []
 
     def inside(line: str) -> bool:
-        ended.extend([line] * (END in line[:40].lower()))
+        if END in line[:40].lower():
+            ended.append(line)
         return not ended
 
     try:
         table = read_delimited(takewhile(inside, lines), delimiter, hints, len(above) + 1)
     except InputError as error:
-        advice = " GEO keeps sequencing counts in a series' supplementary files." * ("no rows" in str(error))
+        advice = " GEO keeps sequencing counts in a series' supplementary files." if "no rows" in str(error) else ""
         raise InputError(f"{error}{advice}") from None
     if not ended:
         raise InputError(f"It has no line {END}, so it was probably cut short. Download it again.")

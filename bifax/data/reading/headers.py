@@ -42,22 +42,33 @@ def _is_text(row: list[str]) -> bool:
     return not any(map(is_numeral, row)) and not all(map(is_missing, row[1:]))
 
 
+def _text_rows_below(header: list[str], body: list[Row], named: Collection[str]) -> list[list[str]]:
+    """The rows of text under a header that may belong to it."""
+    first_rows = [row for _, row in body[:MOST_ROWS]]
+    below = [_fitted(row, len(header)) for row in takewhile(_is_text, first_rows)]
+    is_all_text = len(below) == len(first_rows)
+    # A full header that starts with a column that the user named is the header, even if it repeats a name.
+    only_repeats = header[0] in named and all(header) and len(set(header)) < len(header)
+    return [] if is_all_text or only_repeats else below
+
+
 def _with_neighbours(
     header: list[str], above: list[str], body: list[Row], named: Collection[str]
 ) -> tuple[list[str], list[Row]]:
     """Where a header lacks names or repeats them, a row of text beside it may supply them."""
     width = len(header)
     upper = _fitted(above, width)
-    below = [_fitted(row, width) for row in takewhile(_is_text, (row for _, row in body[:MOST_ROWS]))]
-    if len(below) == len(body[:MOST_ROWS]) or (header[0] in named and len(set(header)) < width and all(header)):
-        below = []
+    below = _text_rows_below(header, body, named)
     first_rows = [header, *(row for _, row in body[:MOST_ROWS])]
     filled = sorted({at for row in first_rows for at, cell in enumerate(row[:width]) if cell} | {0})
     is_wanted_above = any(name in upper and name not in header for name in named)
-    if _is_whole(header, filled) and not is_wanted_above and (header[0] or not (upper[0] and any(upper[2:]))):
+    starts_above = not header[0] and upper[0] and any(upper[2:])
+    if _is_whole(header, filled) and not is_wanted_above and not starts_above:
         return header, body
 
-    candidates = [(_join(upper, header), 0, "its two rows")] * (sum(map(bool, upper)) > 1)
+    candidates = []  # each has its names, the rows of the body that it uses up, and where it came from
+    if sum(map(bool, upper)) > 1:
+        candidates.append((_join(upper, header), 0, "its two rows"))
     if below and not all(header[at] for at in filled[1:]):
         candidates.append((_join(header, below[0]), 1, "its two rows"))
     candidates += [(row, at + 1, f"line {body[at][0]}") for at, row in enumerate(below) if row[0] not in named]

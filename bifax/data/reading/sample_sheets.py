@@ -34,7 +34,7 @@ def words_of(name: str) -> Words:
 
 def names_in(sheet: pd.DataFrame) -> set[Words]:
     """Everything in a sample sheet that could be the name of a sample."""
-    columns = [sheet.index.to_series()] * (not isinstance(sheet.index, pd.RangeIndex))
+    columns = [] if isinstance(sheet.index, pd.RangeIndex) else [sheet.index.to_series()]
     columns += [column.dropna() for _, column in sheet.items()]
     return {words_of(name) for column in columns if column.nunique() > len(column) / 2 for name in row_keys(column)}
 
@@ -99,7 +99,9 @@ def pick_samples(table: Table, samples: Collection[Words], measure: str | None) 
         if others:
             said += f" {plural('Column', [table.header[at] for at in others], 'describes')} the variables, and so"
             said += " is set aside." if len(others) == 1 else " are set aside."
-        warn(said + " measure= chooses other columns." * (len(measures) > 1), DataWarning)
+        if len(measures) > 1:
+            said += " measure= chooses other columns."
+        warn(said, DataWarning)
     return replace(table, header=[names.get(at, name) for at, name in enumerate(table.header)]).without(columns=others)
 
 

@@ -144,6 +144,56 @@ class LatentMoments(NamedTuple):
     latent: LatentField
 
 
+class _Scores(NamedTuple):
+    """The normal distribution of each row's scores, and of what they add to its latent values."""
+
+    means: Float[Array, "study row factor"]
+    covariances: Float[Array, "study row factor factor"]
+    root: Float[Array, "study row factor factor"]
+    fitted: Float[Array, "study row variable"]
+    fitted_variances: Float[Array, "study row variable"]
+
+
+def _expect_scores(
+    precisions: Float[Array, "study row variable"],
+    linear: Float[Array, "study row variable"],
+    loadings: Float[Array, "study factor variable"],
+    score_precisions: Float[Array, "study factor"],
+) -> _Scores:
+    """The scores, given the precision and the linear term that each cell adds once its latent value is integrated."""
+    studies, factors, variables = loadings.shape
+    pairs = (loadings[:, :, None] * loadings[:, None]).reshape(studies, factors**2, variables)
+    information = (precisions @ pairs.mT).reshape(studies, -1, factors, factors)
+    root = inverse_root(information + jnp.eye(factors) * score_precisions[:, None, None])
+    covariances = root.mT @ root
+    means = (covariances * (linear @ loadings.mT)[:, :, None]).sum(3)
+    return _Scores(means, covariances, root, means @ loadings, covariances.reshape(studies, -1, factors**2) @ pairs)
+
+
+def _score_bound(scores: _Scores, score_precisions: Float[Array, "study factor"]) -> Float[Array, "study row"]:
+    """The scores' entropy and expected log prior, up to a constant."""
+    squares = scores.means**2 + jnp.diagonal(scores.covariances, axis1=2, axis2=3)
+    entropies = jnp.log(jnp.diagonal(scores.root, axis1=2, axis2=3))
+    return (entropies - score_precisions[:, None] * squares / 2).sum(2)
+
+
+def _score_moments(
+    scores: _Scores,
+    centred: Float[Array, "study row variable"],
+    kept: Float[Array, "study row variable"],
+    weights: Float[Array, "study row"],
+    loadings: Float[Array, "study factor variable"],
+) -> tuple[ScoreMoments, Float[Array, "study factor factor"]]:
+    """The scores' expected cross-products with themselves and with the latent values, and their summed covariance."""
+    studies, factors, variables = loadings.shape
+    weighted = weights[..., None, None] * scores.covariances
+    weighted_scores = (weights[..., None] * scores.means).mT
+    by_variable = (weighted.reshape(studies, -1, factors**2).mT @ kept).reshape(studies, factors, factors, variables)
+    gram = weighted_scores @ scores.means + weighted.sum(1)
+    cross = weighted_scores @ centred + (by_variable * loadings[:, None]).sum(2)
+    return ScoreMoments(gram, cross), weighted.sum(1)
+
+
 def expect_latent(
     latent: LatentField,
     records: PaddedRecords,
@@ -154,7 +204,6 @@ def expect_latent(
     score_precisions: Float[Array, "study factor"],
 ) -> LatentMoments:
     """The expectations under these sites. A variable that a study did not measure has a noise precision of zero."""
-    studies, factors, variables = loadings.shape
     t = noise_precisions[:, None]
     expected = intercepts[:, None] + records.design @ latent.effects
 
@@ -163,40 +212,24 @@ def expect_latent(
     kept = t * free
     base = jnp.where(records.unknown, latent.linear * free, records.rough)
 
-    # The scores, with the latent values integrated out.
-    pairs = (loadings[:, :, None] * loadings[:, None]).reshape(studies, factors**2, variables)
-    information = ((t * (1 - kept)) @ pairs.mT).reshape(studies, -1, factors, factors)
-    root = inverse_root(information + jnp.eye(factors) * score_precisions[:, None, None])
-    covariances = root.mT @ root
-    pull = (t * (base - (1 - kept) * expected)) @ loadings.mT
-    scores = (covariances * pull[:, :, None]).sum(3)
-
-    fitted = scores @ loadings
-    fitted_variances = covariances.reshape(studies, -1, factors**2) @ pairs
-    means = base + kept * (expected + fitted)
-    variances = free + kept**2 * fitted_variances
+    scores = _expect_scores(t * (1 - kept), t * (base - (1 - kept) * expected), loadings, score_precisions)
+    means = base + kept * (expected + scores.fitted)
+    variances = free + kept**2 * scores.fitted_variances
     centred = means - expected
     densities, linear, precision = _sites_at(records, means, jnp.where(records.unknown, variances, 1))
 
-    residuals = (centred - fitted) ** 2 + free + (1 - kept) ** 2 * fitted_variances
+    residuals = (centred - scores.fitted) ** 2 + free + (1 - kept) ** 2 * scores.fitted_variances
     of_cells = densities - t * residuals / 2 + jnp.log(jnp.where(records.unknown, free, 1)) / 2
-    score_squares = scores**2 + jnp.diagonal(covariances, axis1=2, axis2=3)
-    of_scores = jnp.log(jnp.diagonal(root, axis1=2, axis2=3)) - score_precisions[:, None] * score_squares / 2
-    bound = (weights * (of_cells.sum(2) + of_scores.sum(2))).sum()
+    bound = (weights * (of_cells.sum(2) + _score_bound(scores, score_precisions))).sum()
 
     sizes = weights.sum(1)
-    weighted = weights[..., None, None] * covariances
-    weighted_scores = (weights[..., None] * scores).mT
-    by_variable = (weighted.reshape(studies, -1, factors**2).mT @ kept).reshape(studies, factors, factors, variables)
-    gram = weighted_scores @ scores + weighted.sum(1)
-    cross = weighted_scores @ centred + (by_variable * loadings[:, None]).sum(2)
-
+    moments, spread = _score_moments(scores, centred, kept, weights, loadings)
     measured = (t > 0) * means
     effects = jnp.einsum("src,srp->cp", records.projection, measured)
     sites = (old + DAMPING * (new - old) for old, new in ((latent.linear, linear), (latent.precision, precision)))
     return LatentMoments(
-        moments=ScoreMoments(gram, cross),
-        spread=weighted.sum(1) / sizes[:, None, None],
+        moments=moments,
+        spread=spread / sizes[:, None, None],
         squares=(weights[:, None] @ (centred**2 + variances))[:, 0],
         bound=bound,
         intercepts=(weights[:, None] @ (measured - records.design @ effects))[:, 0] / sizes[:, None],

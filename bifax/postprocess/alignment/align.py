@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from bifax.errors import InputError, check_choice
 from bifax.postprocess.alignment.blocks import METHODS
 from bifax.postprocess.alignment.counting import RULES, Rule, check_level
+from bifax.postprocess.alignment.naming import relabel, without_given_names
 from bifax.postprocess.alignment.oblique import check_rotatable, make_oblique, make_orthogonal
 from bifax.postprocess.alignment.rotate import rotate_factors
 from bifax.postprocess.alignment.target import turn_to_target
 from bifax.postprocess.evidence.claims import settle_claims
+from bifax.postprocess.evidence.table import least_p_value
 from bifax.postprocess.fit.container import InferenceData, pack
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.structures.views import view_of
@@ -54,7 +56,7 @@ def _check_counting(fit: Fit, rule: str | None, level: float | None) -> tuple[st
         raise InputError(
             "align takes a level only for BMSFA, SUFA and GradedFA under rule='evidence'. For Tetris, give it to fit."
         )
-    least = 1 / (fit.groups["differences"].sizes["deal"] + 1)
+    least = least_p_value(fit)
     if check_level(level) < least:
         raise InputError(
             f"This fit has no p-value under {least:.3g}. Give level={level:g} to fit, which then permutes more often."
@@ -75,7 +77,7 @@ def _overrule_prior(fit: Fit) -> Fit:
     lost = [name for name, (block, signed) in fit.settings.turning.items() if block == "shared" and not signed]
     fit.groups["posterior"] = fit.posterior.drop_vars(lost, errors="ignore")
     symmetry = {block: one for block, one in fit.settings.symmetry.items() if block != "shared"}
-    fit = fit.with_settings(symmetry=symmetry, factor_names=None)
+    fit = relabel(fit.with_settings(symmetry=symmetry, factor_names=None))
     if fit.fits_correlations:
         return view_of(fit.with_settings(structure="blocks").groups, needs="loadings")
     return fit
@@ -125,7 +127,7 @@ def align(
     if rotation == "oblimin":
         check_rotatable(fit)
     new_rule, new_level = _check_counting(fit, rule, level)
-    fit = _copy(fit).for_new_rotation()
+    fit = without_given_names(_copy(fit)).for_new_rotation()
     fit = fit.with_settings(alignment=method, orientation=None, rule=new_rule, level=new_level)
     if rotation or target is not None:
         fit = _overrule_prior(fit)

@@ -1,10 +1,12 @@
 """How well the kept factors reproduce each study's correlations, and how much lies in the other factors."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
-from scipy.special import ndtri
+from scipy.special import bdtrc, ndtri
 
 from bifax.data.preparation.sample import Sample
 from bifax.numerics.arrays import TINY
@@ -19,6 +21,17 @@ MOST_VARIABLES = 60
 BY_CHANCE = 0.05
 #: Fisher's interval for a correlation takes this many rows from those that it has.
 FISHER_ROWS = 3
+#: A root mean square error of the correlations above this is the usual mark of a poor fit (Hu and Bentler, 1999).
+POOR_RESIDUAL = 0.08
+#: Chance alone gives a small study that much, so its share outside the intervals must also be this, and significant.
+POOR_SHARE = 2 * BY_CHANCE
+
+
+class Misses(NamedTuple):
+    """The studies in which the kept factors miss something real, and those of them that they fit poorly."""
+
+    real: list[str]
+    poor: list[str]
 
 
 def observed_correlations(sample: Sample) -> xr.Dataset:
@@ -80,3 +93,14 @@ def misfit(idata: InferenceData) -> pd.DataFrame | None:
         found[study] = np.sqrt(np.mean((observed - implied) ** 2)), outside.mean(), not_kept[study], pairs.sum()
     table = pd.DataFrame.from_dict(found, "index", float, ["residual", "outside", "not_kept", "pairs"])
     return table.astype({"pairs": int}).rename_axis("study")
+
+
+def find_misses(table: pd.DataFrame | None) -> Misses:
+    """Judge the table of `misfit`. The worst studies come first."""
+    if table is None or table.empty:
+        return Misses([], [])
+    outside = (table["outside"] * table["pairs"]).round()
+    chance = bdtrc(outside - 1, table["pairs"], BY_CHANCE)
+    is_real = (table["outside"] > POOR_SHARE) & (chance < BY_CHANCE / len(table))
+    residuals = table.loc[is_real, "residual"].sort_values(ascending=False)
+    return Misses(list(residuals.index), list(residuals.index[residuals > POOR_RESIDUAL]))

@@ -116,7 +116,9 @@ def _describe_trust(factors: pd.DataFrame) -> list[str]:
         said += [
             f"The intervals of {listing(rough.index, 3)} are rough, with an R-hat of up to {rough['r_hat'].max():.3f}."
         ]
-    return said + ["bifax.evidence marks each factor."] * (len(said) > 1)
+    if len(said) > 1:
+        said.append("bifax.evidence marks each factor.")
+    return said
 
 
 def _next_step(fit: Fit) -> str:

@@ -49,12 +49,14 @@ def split_off_lacked(fit: Fit, absence: Absence) -> None:
     kept = np.flatnonzero(fit.kept())
     loadings = fit.mean_loadings()
     lacked = np.zeros((len(kept), 0))
-    while (free := null_space(lacked.T) if lacked.size else np.eye(len(kept))).shape[1] > 1:
+    free = np.eye(len(kept))
+    while free.shape[1] > 1:
         trials = (np.column_stack([lacked, free @ mixture]) for mixture in _lacked_most(fit, loadings @ free))
         chosen = next((trial for trial in trials if absence(_with_last(fit, trial))[-1]), None)
         if chosen is None:
             break
         lacked = chosen
+        free = null_space(lacked.T)
     # Where varimax had the pattern as a column already, it is the more exact of the two.
     plain = (np.abs(lacked) >= SAME_PATTERN) & absence(np.eye(len(kept)))[:, None]
     if plain.any(0).all():

@@ -98,6 +98,16 @@ def differing_factors(fit: Fit, grounds: pd.DataFrame) -> list[str]:
     return list(kept.index[significant | ~fit.sharing().all(0)])
 
 
+def permutations(fit: Fit) -> int:
+    """How many permutations, or simulations in their place, the test of a fit made."""
+    return fit.groups["differences"].sizes["deal"]
+
+
+def least_p_value(fit: Fit) -> float:
+    """The p-value of a difference that no permutation reached. More permutations might give a smaller one."""
+    return 1 / (permutations(fit) + 1)
+
+
 def describe_test(fit: Fit) -> str:
     """One or two sentences on how the factors that some study lacks were chosen."""
     differences = fit.groups.get("differences")
@@ -106,11 +116,8 @@ def describe_test(fit: Fit) -> str:
     if differences is None:
         return "This fit has no test of whether the studies differ. Its factors are those that stand above the noise."
     if differences.attrs["method"] == "permutation":
-        if "cluster" in fit.settings.role_columns:
-            moved = "whole clusters of rows"
-        else:
-            moved = "the rows"
-        how = f"The p-values come from permuting {moved} among the studies {differences.sizes['deal']:,} times."
+        labelled = "whole clusters" if "cluster" in fit.settings.role_columns else "the rows"
+        how = f"The p-values come from permuting the study labels of {labelled} {permutations(fit):,} times."
     else:
         how = (
             "There are no rows to permute, so the p-values rest on Gaussian theory. They are too small if the "
@@ -129,7 +136,8 @@ def evidence(idata: InferenceData) -> pd.DataFrame:
     Returns:
         A table indexed by factor. `studies` have it, as in `sharing`, and it is `kept` if tables and plots show it.
         `p_value` is the chance of so large a difference among studies that do not differ, allowing for the search over
-        studies and directions. It is never under 0.005 at the default level. A shared factor has one if it is shown to
+        studies and directions. At the default level it is never under 0.005, so report that as p ≤ 0.005.
+        A shared factor has one if it is shown to
         be absent or stronger somewhere, and in GradedFA always. `novelty` is the share of the factor's standardised
         loadings outside the span of the shared factors: near 0, it is a mixture of shared patterns that is stronger
         here. `r_hat` is the worst of its three largest loadings'. It is `stable` if each chain by itself finds the same

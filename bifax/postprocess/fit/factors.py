@@ -79,8 +79,14 @@ class FitFactors(FitArrays):
             amounts[column, k] = own @ shared / (shared @ shared)
         return amounts
 
+    def _as_named(self, originals: list[str]) -> list[str]:
+        return [self.settings.given_names.get(name, name) for name in originals]
+
     def names(self, s: int | None = None) -> list[str]:
         """The names of the kept shared factors, or of the kept other factors of study s."""
+        return self._as_named(self._original_names(s))
+
+    def _original_names(self, s: int | None = None) -> list[str]:
         if s is None:
             given = self.settings.factor_names
             return [given[k] if given else f"shared_{k + 1}" for k in np.flatnonzero(self.kept())]
@@ -101,11 +107,15 @@ class FitFactors(FitArrays):
 
     def factors(self) -> list[str]:
         """The names of all kept factors: the shared, those of several studies, and then each study's own."""
+        return self._as_named(self.original_factors())
+
+    def original_factors(self) -> list[str]:
+        """The same, as they were called before any `name_factors`."""
         if self.claims is not None:
             return self.claims["factor"].values.tolist()
-        others = [name for s in range(len(self.studies)) for name in self.names(s)]
+        others = [name for s in range(len(self.studies)) for name in self._original_names(s)]
         partial = sorted({n for n in others if others.count(n) > 1}, key=lambda name: int(name.rpartition("_")[2]))
-        return self.names() + partial + [name for name in others if name not in partial]
+        return self._original_names() + partial + [name for name in others if name not in partial]
 
     def fitted_in(self) -> Bool[np.ndarray, "study factor"]:
         """The studies that the model gives each kept factor."""

@@ -15,7 +15,7 @@ from bifax.data.preparation.screening import SetAside
 from bifax.numerics.symmetry import Symmetry
 
 #: Raise this when what is stored changes, and teach `compat/fits.py` to read every earlier version.
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 #: The level of a model with no test. No p-value is that small.
 NO_TEST = 0.0
 
@@ -90,6 +90,8 @@ class FitSettings:
     level: float = optional(NO_TEST)
     #: The own factors that earlier rounds rejected.
     dropped_candidates: int = 0
+    #: The size arguments for which every factor was kept, in words.
+    reached_bound: str | None = optional()
     #: The method of `align`, or "none", and any further rotation: "oblimin" or "target".
     alignment: str = optional("procrustes")
     orientation: str | None = optional()
@@ -97,6 +99,8 @@ class FitSettings:
     symmetry: dict[str, Symmetry] = field(default_factory=dict)
     #: The names that a prior gave the shared columns.
     factor_names: list[str] | None = optional()
+    #: Those from `name_factors`, by the name that each factor had at first.
+    given_names: dict[str, str] = field(default_factory=dict)
     #: For each site of a user's that follows the factors: their block, and whether it takes their signs.
     turning: dict[str, tuple[str, bool]] = field(default_factory=dict)
 

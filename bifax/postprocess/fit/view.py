@@ -375,9 +375,9 @@ class Fit(FitFactors):
     def test_in_words(self) -> str:
         """A sentence on what the test decided."""
         if self.rule != "evidence":
-            return f"Factors were kept by rule={self.rule!r}, whatever their p-values."
+            return "Factors that some study lacks were retained whatever their p-values."
         return (
-            "A factor that some study lacks is kept only if the studies differ along it, "
+            "A factor that some study lacks was retained only if the studies differed along it, "
             f"at a family-wise level of {100 * self.settings.level:g}%."
         )
 

@@ -14,7 +14,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#0
 GREY = "#BBBBBB"
 DIVERGING = "RdBu_r"
 FONT, LINE = 8, 0.16  # points, and the inches that a label needs along its axis
-LONGEST = 26
+LONGEST = 36
 
 _detached = ContextVar("detached", default=False)
 
@@ -30,6 +30,12 @@ def short(name: Any, longest: int = LONGEST) -> str:
 def plain(name: Any, longest: int = LONGEST) -> str:
     """A short label that matplotlib will not read as mathematics."""
     return short(name, longest).replace("$", r"\$")
+
+
+def pair(first: Any, second: Any) -> str:
+    """A label of two names, such as a factor and a study. The second gets the room that the first leaves."""
+    head = short(first, max(LONGEST * 3 // 5, LONGEST - len(str(second)) - 2))
+    return f"{head}: {short(second, LONGEST - len(head) - 2)}"
 
 
 def room(names: Iterable[Any]) -> float:

@@ -12,7 +12,19 @@ from bifax.postprocess.diagnostics.r_hat import Monitored, monitored_draws, r_ha
 from bifax.postprocess.fit.arrays import StudyName
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.view import Fit
-from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, LINE, canvas, label_axis, notice, plain, room, short
+from bifax.postprocess.plot.canvas import (
+    COLOURS,
+    FONT,
+    GREY,
+    LINE,
+    canvas,
+    label_axis,
+    notice,
+    pair,
+    plain,
+    room,
+    short,
+)
 from bifax.postprocess.plot.heatmaps import heatmap
 from bifax.postprocess.prediction import scores as prediction
 from bifax.postprocess.prediction.rows import match_rows
@@ -88,7 +100,7 @@ def _variance_by_view(idata: InferenceData, ax: Axes | None) -> Axes:
         return notice(ax, "No factor is kept")
     shares = 100 * table[fit.factors()].swaplevel().loc[list(fit.views)]
     views = shares.index.get_level_values("view")
-    shares.index = [f"{short(view, 12)}: {short(study, 12)}" for view, study in shares.index]
+    shares.index = [pair(view, study) for view, study in shares.index]
     ax = heatmap(shares, ax, "", None, cmap="Blues", vmin=0)
     ax.figure.colorbar(ax.images[-1], ax=ax, label="% of the view's variance", fraction=0.06, aspect=30)
     for boundary in np.flatnonzero(views[1:] != views[:-1]):
@@ -120,9 +132,8 @@ def variance_explained(idata: InferenceData, by: variance_tables.By = "study", *
         table = table.groupby(level="variable", sort=False).mean().sort_values("noise")
     ax = named_rows(ax, table.index, 5.5)
     left = np.zeros(len(table))
-    for (name, shares), colour in zip(
-        table.items(), (*COLOURS[:2], *["#777777"] * (by == "study"), GREY), strict=False
-    ):
+    greys = ["#777777", GREY] if by == "study" else [GREY]  # only that table has the weak factors apart from the noise
+    for (name, shares), colour in zip(table.items(), [*COLOURS[:2], *greys], strict=False):
         if len(table) > 100:
             ax.fill_betweenx(range(len(table)), left, left + shares.to_numpy(), color=colour, label=name, linewidth=0)
         else:
@@ -158,7 +169,7 @@ def strengths(
     mean, lower, upper = (
         one[names].to_numpy().T.ravel() for one in (table, *strength_tables.strengths_interval(idata, level=level))
     )
-    ax = named_rows(ax, [f"{short(name, 13)}: {short(study, 11)}" for name in names for study in table.index])
+    ax = named_rows(ax, [pair(name, study) for name in names for study in table.index])
     colours = np.repeat([COLOURS[i % 2] for i in range(len(names))], len(table))
     ax.hlines(range(len(mean)), lower, upper, list(colours))
     ax.scatter(mean, range(len(mean)), 16, list(colours))

@@ -10,7 +10,7 @@ from bifax.postprocess.diagnostics import fit_indices as indices
 from bifax.postprocess.fit.arrays import StudyName
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.groups import comparison
-from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, canvas, notice, plain, short
+from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, canvas, notice, pair, plain, short
 from bifax.postprocess.plot.charts import MOST_STRENGTHS, named_rows
 from bifax.postprocess.tables import reliability as reliabilities
 
@@ -26,7 +26,7 @@ def _by_factor_and_study(ax: Axes | None, table: pd.DataFrame, label: str) -> Ax
     shown = factors[: max(1, MOST_STRENGTHS // len(table.index.unique("study")))]
     unfair = table.attrs.get("unfair", [])
     table = table.loc[shown]
-    ax = named_rows(ax, [f"{short(factor, 13)}: {short(study, 11)}" for factor, study in table.index])
+    ax = named_rows(ax, [pair(factor, study) for factor, study in table.index])
     colours = [GREY if row in unfair else COLOURS[shown.get_loc(row[0]) % 2] for row in table.index]
     values, lower, upper = table.to_numpy(float, na_value=np.nan).T
     ax.hlines(range(len(table)), lower, upper, colours)

@@ -50,7 +50,7 @@ def draw_enrichment(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     found = discoveries(table).groupby("factor", sort=False).head(SETS_PER_FACTOR)[:MOST_STRENGTHS]
     if found.empty:
         return notice(ax, f"No gene set has a q-value under {FALSE_DISCOVERY_RATE:g}")
-    names = [plain(f"{short(factor, 16)}: {short(name, LONGEST_SET)}", 2 * LONGEST_SET) for factor, name in found.index]
+    names = [plain(f"{short(factor, 24)}: {short(name, LONGEST_SET)}", 2 * LONGEST_SET) for factor, name in found.index]
     ax = canvas(ax, 8, 1.4 * LINE * len(found) + 1.2)
     factors = pd.factorize(found.index.get_level_values("factor"))[0]
     ax.barh(range(len(found)), found["effect"].to_numpy(), color=[COLOURS[k % 2] for k in factors])

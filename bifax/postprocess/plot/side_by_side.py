@@ -23,7 +23,8 @@ LEAST_MATCH = 0.6
 def matched_loadings(fits: Mapping[str, InferenceData]) -> pd.DataFrame:
     """The standardised shared loadings, with a column for each pattern and fit, and their signs made alike.
 
-    A pattern is a factor of the first fit that has it. A fit that lacks it has no such column.
+    A pattern is a factor of the first fit that has it. A fit that lacks it has no such column. `attrs["names"]` has the
+    name of each pattern that some fit has named.
     """
     tables = {name: loading_tables.loadings(idata, standardize=True) for name, idata in fits.items()}
     variables = next(iter(tables.values())).index
@@ -31,6 +32,7 @@ def matched_loadings(fits: Mapping[str, InferenceData]) -> pd.DataFrame:
         raise InputError("The fits must be of the same variables.")
     patterns = np.zeros((len(variables), 0))
     columns = {}
+    names: dict[int, str] = {}
     for name, table in tables.items():
         values = table.loc[variables].to_numpy()
         unit = values / (np.linalg.norm(values, axis=0) + TINY)
@@ -42,7 +44,11 @@ def matched_loadings(fits: Mapping[str, InferenceData]) -> pd.DataFrame:
                 patterns = np.c_[patterns, unit[:, k]]
             at = matches.get(k, patterns.shape[1] - 1)
             columns[at + 1, name] = values[:, k] * np.sign(unit[:, k] @ patterns[:, at])
-    return pd.DataFrame({key: columns[key] for key in sorted(columns, key=lambda key: key[0])}, variables)
+            if not table.columns[k].removeprefix("shared_").isdigit():
+                names.setdefault(at + 1, table.columns[k])
+    matched = pd.DataFrame({key: columns[key] for key in sorted(columns, key=lambda key: key[0])}, variables)
+    matched.attrs["names"] = names
+    return matched
 
 
 def matched(fits: Mapping[str, InferenceData] | Sequence[InferenceData], *, ax: Axes | None = None) -> Axes:
@@ -71,8 +77,8 @@ def matched(fits: Mapping[str, InferenceData] | Sequence[InferenceData], *, ax: 
     ax = heatmap(table.iloc[order].droplevel(0, axis=1), ax, "", "standardised loading", 0.19, limit=1.0, widest=16)
     ax.vlines(np.flatnonzero(np.diff(numbers)) + 0.5, -0.5, len(table) - 0.5, "black", linewidth=0.8)
     top = ax.secondary_xaxis("top")
-    top.set_ticks(
-        [np.flatnonzero(numbers == n).mean() for n in np.unique(numbers)], map(plain, np.unique(numbers)), fontsize=FONT
-    )
+    middles = [np.flatnonzero(numbers == number).mean() for number in np.unique(numbers)]
+    labels = [plain(table.attrs["names"].get(number, number)) for number in np.unique(numbers)]
+    top.set_ticks(middles, labels, fontsize=FONT, rotation=90 if table.attrs["names"] else 0)
     top.set_xlabel("pattern")
     return ax

@@ -13,12 +13,11 @@ from bifax.postprocess.omics.discoveries import FALSE_DISCOVERY_RATE, discoverie
 from bifax.postprocess.omics.enrichment import enrichment
 from bifax.postprocess.plot import charts
 from bifax.postprocess.plot import omics as plots
-from bifax.postprocess.report.items import MOST_TOLD, Item, Picture, as_table, flat
+from bifax.postprocess.report.items import MOST_TOLD, Item, Picture, as_table, flat, with_p_values
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables.sharing import sharing
 from bifax.postprocess.tables.variance import variance_explained
 
-NAMES = {"p_value": "p-value", "q_value": "q-value", "dof": "degrees of freedom"}
 Q_VALUE = (
     f"Among results with a q-value under {FALSE_DISCOVERY_RATE:g}, at most {FALSE_DISCOVERY_RATE:.0%} are expected to "
     "be false."
@@ -83,10 +82,11 @@ class Biology:
         is_tested = (table["dof"] > 0).groupby("column", sort=False).any()
         if not is_tested.all():
             items.append(f"{plural('Column', is_tested.index[~is_tested], 'has')} no replicates, and so no test.")
+        shown = with_p_values(flat(table.sort_values("p_value"))).rename(columns={"dof": "degrees of freedom"})
         return [
             *items,
             Picture("associations", "Each column's effect on each factor.", partial(plots.draw_associations, table)),
-            as_table("The tests, the clearest first", flat(table.sort_values("p_value")).rename(columns=NAMES)),
+            as_table("The tests, the clearest first", shown),
         ]
 
     def gene_sets(self) -> list[Item]:
@@ -101,7 +101,7 @@ class Biology:
         found = discoveries(table).groupby("factor", sort=False).head(plots.SETS_PER_FACTOR)
         clearest = table.groupby("factor", sort=False).head(1)
         shown = table[table.index.isin(found.index) | table.index.isin(clearest.index)]
-        listed = as_table("Each factor's clearest sets", flat(shown).rename(columns=NAMES))
+        listed = as_table("Each factor's clearest sets", with_p_values(flat(shown)))
         if found.empty:
             return [opening, "No factor was named by a gene set.", listed]
         told = [
@@ -122,7 +122,8 @@ class Biology:
         if "enrichment" in self.tables:
             said.append(
                 "Gene sets were tested by their mean loading against that of the other genes, with a variance that "
-                "allowed for the genes' correlation (Wu and Smyth, 2012) and for the posterior doubt in the loadings."
+                "allowed for the genes' correlation (Wu and Smyth, 2012) and for the posterior uncertainty of "
+                "the loadings."
             )
         if said:
             said.append("The false discovery rate was controlled over all factors (Benjamini and Hochberg, 1995).")

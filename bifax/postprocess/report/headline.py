@@ -1,31 +1,54 @@
-"""What a fit found, in the sentences that open the report and that the command prints."""
+"""What a fit found, as the answers that open the report and that the command prints."""
 
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom
 
 from bifax.errors import listing, plural
-from bifax.postprocess.diagnostics.misfit import BY_CHANCE, misfit
-from bifax.postprocess.diagnostics.verdict import verdict
+from bifax.postprocess.diagnostics.misfit import BY_CHANCE, Misses
 from bifax.postprocess.evidence.cautions import coding_caution, on_floors
-from bifax.postprocess.evidence.table import differing_factors, evidence
-from bifax.postprocess.fit.container import InferenceData
+from bifax.postprocess.evidence.table import differing_factors
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.report.items import MOST_TOLD
-from bifax.postprocess.report.wording import count_phrase, marked_by
-from bifax.postprocess.structures.views import view_of
-from bifax.postprocess.tables.loadings import all_loadings
+from bifax.postprocess.report.wording import count_phrase, in_prose, leading, marked_by, p_statement
 
 #: An own factor with less of itself than this outside the shared factors is mostly a mixture of those.
 LEAST_NOVELTY = 0.5
-#: A root mean square error of the correlations above this is the usual mark of a poor fit (Hu and Bentler, 1999).
-POOR_RESIDUAL = 0.08
-#: Chance alone gives a small study that much, so its share outside the intervals must also be this, and significant.
-POOR_SHARE = 2 * BY_CHANCE
-#: A sentence, and the points under it.
-Paragraph: TypeAlias = tuple[str, list[str]]
+#: So many things of a kind are named in a short answer, which leaves all four answers on one screen.
+MOST_BRIEF = 3
+#: Studies whose names take more characters than this, which is a line on a phone, are counted instead.
+LONGEST_NAMES = 50
+
+
+class Answer(NamedTuple):
+    """A reader's question, its answer in a sentence or two, and the details."""
+
+    question: str
+    brief: str
+    points: list[str]
+
+
+def _some(sentences: list[str]) -> list[str]:
+    if len(sentences) <= MOST_TOLD:
+        return sentences
+    return [*sentences[:MOST_TOLD], f"The tables have {len(sentences) - MOST_TOLD} more."]
+
+
+def _named_or_counted(studies: list[str]) -> str:
+    names = listing(studies, len(studies))
+    return names if len(names) <= LONGEST_NAMES else count_phrase(len(studies), "study")
+
+
+def patterns(fit: Fit, loadings: pd.DataFrame) -> Answer:
+    """The kept factors, and the variables that describe each."""
+    question = "Which patterns were found?"
+    factors = fit.factors()
+    if not factors:
+        return Answer(question, "No pattern stands above the noise.", [])
+    named = [f"{name} ({', '.join(leading(loadings[name], 2).index) or 'diffuse'})" for name in factors]
+    brief = f"{count_phrase(len(factors), 'pattern')}: {in_prose(named, MOST_BRIEF)}."
+    return Answer(question, brief, _some([f"{name} is marked by {marked_by(loadings[name], 4)}." for name in factors]))
 
 
 def by_status(fit: Fit, factor: str) -> dict[str, list[str]]:
@@ -43,7 +66,7 @@ def _where(fit: Fit, name: str, row: pd.Series) -> str:
         everywhere = len(row["studies"]) == len(fit.studies)
         if everywhere:
             return "differs in strength between the studies"
-        return f"is fitted only in {listing(row['studies'])}"
+        return f"is fitted only in {_named_or_counted(row['studies'])}"
     k = fit.factors().index(name)
     if fit.sharing()[:, k].all() and pd.isna(row["p_value"]):
         return "is present in every study, although the model gives it to only some"
@@ -52,13 +75,18 @@ def _where(fit: Fit, name: str, row: pd.Series) -> str:
         strongest, weakest = (listing([fit.studies[s]]) for s in ends)
         return f"is stronger in {strongest} than in {weakest}"
     if found["present"] and not found["unclear"] and len(found["present"]) <= len(found["absent"]):
-        return f"is only in {listing(found['present'])}"
-    return "is " + ", and ".join(f"{word} in {listing(names, 3)}" for word, names in found.items() if names)
+        return f"is only in {_named_or_counted(found['present'])}"
+    return "is " + ", and ".join(f"{word} in {_named_or_counted(names)}" for word, names in found.items() if names)
+
+
+def _claim(fit: Fit, name: str, row: pd.Series) -> str:
+    grounds = "" if pd.isna(row["p_value"]) else f" ({p_statement(fit, row['p_value'])})"
+    return f"{name} {_where(fit, name, row)}{grounds}."
 
 
 def _difference(fit: Fit, name: str, row: pd.Series, loadings: pd.DataFrame) -> str:
-    grounds = "" if pd.isna(row["p_value"]) else f" (p = {row['p_value']:.3g})"
-    said = [f"{name} {_where(fit, name, row)}{grounds}.", f"It is marked by {marked_by(loadings[name], 3)}."]
+    """The claim, with whatever qualifies it."""
+    said = [_claim(fit, name, row)]
     if not pd.isna(row["novelty"]) and row["novelty"] < LEAST_NOVELTY:
         said.append("It is mostly a mixture of shared patterns that is stronger there, and not a new pattern.")
     said.append(coding_caution(fit, loadings[name]))
@@ -67,10 +95,62 @@ def _difference(fit: Fit, name: str, row: pd.Series, loadings: pd.DataFrame) -> 
     return " ".join(filter(None, said))
 
 
-def _some(sentences: list[str]) -> list[str]:
-    if len(sentences) <= MOST_TOLD:
-        return sentences
-    return [*sentences[:MOST_TOLD], f"The tables have {len(sentences) - MOST_TOLD} more."]
+def _shared(fit: Fit) -> tuple[str, list[str]]:
+    """How many factors are present in every study, and which those are."""
+    everyone = len(fit.studies)
+    if fit.claims is None:
+        return f"The model gives the {everyone} studies {count_phrase(len(fit.names()), 'shared pattern')}.", []
+    names = [name for name in fit.factors() if len(by_status(fit, name)["present"]) == everyone]
+    all_of = "both" if everyone == 2 else f"all {everyone}"
+    if not names:
+        return f"No pattern was shown to be present in {all_of} studies.", []
+    brief = f"{all_of.capitalize()} studies share {count_phrase(len(names), 'pattern')}."
+    return brief, [f"Present in every study: {in_prose(names)}."]
+
+
+def _differing(fit: Fit, grounds: pd.DataFrame, names: list[str]) -> str:
+    """How many factors differ between the studies."""
+    count = count_phrase(len(names), "pattern")
+    if names and not fit.is_tested and fit.claims is None:
+        return f"This model gives {count} to single studies, with no test of that."
+    if len(names) == 1:
+        return _claim(fit, names[0], grounds.loc[names[0]])
+    if names:
+        return f"{count} differ between the studies: {in_prose(names, MOST_BRIEF)}."
+    if fit.is_tested:
+        return "No pattern was shown to differ between the studies. That does not prove them alike."
+    return "This model does not look for patterns that belong to only some of the studies."
+
+
+def _not_findings(fit: Fit, grounds: pd.DataFrame) -> list[str]:
+    """The differences that were set aside."""
+    said = []
+    if fit.settings.scale == "study":
+        said.append("Each study was standardised by itself, so a difference in units is no finding.")
+    elif fit.settings.rescaled_studies:
+        cause = f"{plural('Study', fit.settings.rescaled_studies, 'differs')} in scale, as other units would make it."
+        said.append(f"{cause} Such a study was standardised by itself, so that is no finding.")
+    rejected = int((~grounds["kept"]).sum()) + fit.settings.dropped_candidates
+    if rejected:
+        said.append(f"The test rejected {count_phrase(rejected, 'candidate')} for a study-specific factor.")
+    return said
+
+
+def studies(fit: Fit, grounds: pd.DataFrame, loadings: pd.DataFrame) -> Answer:
+    """The factors that all studies have, those along which they differ, and those that are in doubt somewhere."""
+    question = "Which studies have each?"
+    if len(fit.studies) == 1:
+        return Answer(question, f"The one study has {count_phrase(len(fit.factors()), 'pattern')}.", [])
+    opening, points = _shared(fit)
+    names = differing_factors(fit, grounds)
+    said = [opening, _differing(fit, grounds, names)]
+    points += _some([_difference(fit, name, grounds.loc[name], loadings) for name in names])
+
+    unclear = {name: by_status(fit, name)["unclear"] for name in fit.factors() if name not in names}
+    doubts = [f"{name} is unclear in {listing(where, MOST_BRIEF)}." for name, where in unclear.items() if where]
+    if doubts:
+        said.append(f"No study was shown to lack {count_phrase(len(doubts), 'further pattern')}, but some are unclear.")
+    return Answer(question, " ".join(said), points + _some(doubts) + _not_findings(fit, grounds))
 
 
 def _span(values: pd.Series, style: str) -> str:
@@ -79,116 +159,26 @@ def _span(values: pd.Series, style: str) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def misfit_in_words(fit: Fit, table: pd.DataFrame | None) -> str:
-    """How well the kept factors reproduce the studies, and what lies in the other factors."""
-    if table is None or table.empty:
-        return ""
-    said = [
-        f"The kept factors reproduce each study's correlations with a typical error of "
-        f"{_span(table['residual'], '{:.2f}')}, and {_span(table['outside'], '{:.0%}')} of the correlations lie "
-        f"outside their 95% intervals, where chance gives {BY_CHANCE:.0%}."
-    ]
-    chance = binom.sf((table["outside"] * table["pairs"]).round() - 1, table["pairs"], BY_CHANCE)
-    significant = (table["outside"] > POOR_SHARE) & (chance < BY_CHANCE / len(table))
-    misses = table[significant].sort_values("residual", ascending=False)
-    poor = misses.index[misses["residual"] > POOR_RESIDUAL]
-    if len(poor):
-        said.append(f"The fit is poor in {listing(poor)}.")
-    elif len(misses):
-        said.append(f"They miss something real in {listing(misses.index)}.")
-    others = fit.remainder[1]
-    return " ".join([*said, f"{others} hold {_span(table['not_kept'], '{:.0%}')} of a study's variance."])
+def goodness(fit: Fit, misfit: pd.DataFrame | None, misses: Misses, indices: str, missed: list[str]) -> Answer:
+    """How well the kept factors reproduce the studies.
 
-
-def _shared(fit: Fit, loadings: pd.DataFrame) -> Paragraph:
-    """The factors that are present in every study."""
-    everyone = len(fit.studies)
-    names = fit.names()
-    if everyone == 1:
-        opening = f"The one study has {count_phrase(len(names), 'pattern')}."
-    elif fit.claims is None:
-        opening = f"The model gives the {everyone} studies {count_phrase(len(names), 'shared pattern')}."
+    `indices` is a sentence on the fit indices, if there are any, and `missed` are those that miss their standards.
+    """
+    question = "How well does the model fit?"
+    if misfit is None or misfit.empty:
+        return Answer(question, indices or "This fit holds no correlations to judge that by.", [])
+    if misses.poor:
+        judged = f"The fit is poor in {_named_or_counted(misses.poor)}."
+    elif misses.real:
+        judged = f"The factors miss something real in {_named_or_counted(misses.real)}."
+    elif missed:
+        judged = f"The fit falls short of the usual standard for the {in_prose(missed)}."
     else:
-        names = [name for name in fit.factors() if len(by_status(fit, name)["present"]) == everyone]
-        all_of = "both" if everyone == 2 else f"all {everyone}"
-        if names:
-            opening = f"{all_of.capitalize()} studies share {count_phrase(len(names), 'pattern')}."
-        else:
-            opening = f"No pattern was shown to be present in {all_of} studies."
-    return opening, _some([f"{name} is marked by {marked_by(loadings[name], 3)}." for name in names])
-
-
-def _differences(fit: Fit, grounds: pd.DataFrame, loadings: pd.DataFrame) -> list[Paragraph]:
-    """The factors along which the studies differ, and those that are in doubt somewhere."""
-    names = differing_factors(fit, grounds)
-    tested = fit.is_tested
-    paragraphs = []
-    told = _some([_difference(fit, name, grounds.loc[name], loadings) for name in names])
-    if names and (tested or fit.claims is not None):
-        verb = "differ" if len(names) > 1 else "differs"
-        paragraphs.append((f"{count_phrase(len(names), 'pattern')} {verb} between the studies.", told))
-    elif names:
-        claim = "belong to single studies in this model, with no test of that"
-        paragraphs.append((f"{count_phrase(len(names), 'pattern')} {claim}.", told))
-    elif tested:
-        paragraphs.append(("No pattern was shown to differ between the studies. That does not prove them alike.", []))
-    else:
-        paragraphs.append(("This model does not look for patterns that belong to only some of the studies.", []))
-    doubts = {name: by_status(fit, name)["unclear"] for name in fit.factors() if name not in names}
-    told = [
-        f"{name} is unclear in {listing(studies, 3)}. It is marked by {marked_by(loadings[name], 3)}."
-        for name, studies in doubts.items()
-        if studies
+        judged = "No study shows clear misfit."
+    error = f"The typical error of a correlation is {_span(misfit['residual'], '{:.2f}')}."
+    points = [
+        f"In each study, {_span(misfit['outside'], '{:.0%}')} of the observed correlations lie outside the 95% "
+        f"intervals that the kept factors give. Chance gives {BY_CHANCE:.0%}.",
+        f"{fit.remainder[1]} hold {_span(misfit['not_kept'], '{:.0%}')} of a study's variance.",
     ]
-    if told:
-        paragraphs.append(
-            (f"{count_phrase(len(told), 'further pattern')} could not be confirmed in every study.", _some(told))
-        )
-    return paragraphs
-
-
-def finding(fit: Fit, grounds: pd.DataFrame, loadings: pd.DataFrame, left: pd.DataFrame | None) -> list[Paragraph]:
-    """Paragraphs on what is shared and how well it fits, on what differs, and on what cannot be trusted."""
-    opening, points = _shared(fit, loadings)
-    paragraphs = [(f"{opening} {misfit_in_words(fit, left)}".strip(), points)]
-    if len(fit.studies) > 1:
-        paragraphs += _differences(fit, grounds, loadings)
-    if fit.settings.scale == "study":
-        paragraphs.append(("Each study was standardised by itself, so a difference in units is no finding.", []))
-    elif fit.settings.rescaled_studies:
-        rescaled = fit.settings.rescaled_studies
-        cause = f"{plural('Study', rescaled, 'differs')} in scale from the rest, as other units would make it."
-        paragraphs.append((f"{cause} Such a study was standardised by itself, so that is no finding.", []))
-    kept = grounds[grounds["kept"]]
-    dropped = len(grounds) - len(kept) + fit.settings.dropped_candidates
-    if dropped:
-        paragraphs.append((f"The test rejected {count_phrase(dropped, 'candidate')} for an own factor.", []))
-    unstable = kept.index[~kept["stable"].fillna(True).to_numpy(bool)]
-    if len(unstable):
-        paragraphs.append(
-            (f"Do not interpret {listing(unstable, 12)}: independent runs do not find the same loadings.", [])
-        )
-    return paragraphs
-
-
-def summary(idata: InferenceData) -> str:
-    """The finding, the counts and the verdict, as lines for a terminal."""
-    fit = view_of(idata)
-    grounds = evidence(idata)
-    judged = verdict(idata)
-    sizes = f"{len(fit.studies)} studies, {fit.constant('sizes').sum()} rows, {len(fit.variables)} variables"
-    lines = [f"{fit.settings.model['name']}: {sizes}"]
-    for text, points in finding(fit, grounds, all_loadings(fit), misfit(idata)):
-        lines += [text, *(f"- {point}" for point in points)]
-    everywhere = fit.sharing().all(0)
-    others = fit.sharing()[:, ~everywhere].sum(1)
-    doubted = sum(bool(by_status(fit, name)["unclear"]) for name in np.array(fit.factors())[everywhere])
-    lines += [
-        f"Shared factors: {everywhere.sum()}" + (f", of which {doubted} unclear in some study" if doubted else ""),
-        "Study-specific factors: "
-        + ", ".join(f"{name} {count}" for name, count in zip(fit.studies, others, strict=True)),
-        f"Convergence: {'ok' if judged.converged else 'NOT CONVERGED'}. {judged.message}",
-    ]
-    if fit.is_tested:
-        lines.append(f"Evidence: {grounds.attrs['test']}")
-    return "\n".join(lines)
+    return Answer(question, f"{judged} {error} {indices}".strip(), points)

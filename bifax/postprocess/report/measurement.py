@@ -2,6 +2,7 @@
 
 from functools import cached_property, partial
 
+import numpy as np
 import pandas as pd
 
 from bifax.data.large_tables import is_large
@@ -9,13 +10,14 @@ from bifax.data.studies import Studies
 from bifax.errors import InputError, listing
 from bifax.postprocess.alignment.oblique import factor_correlations
 from bifax.postprocess.diagnostics.fit_indices import fit_indices, residual_correlations
+from bifax.postprocess.diagnostics.misfit import BY_CHANCE
 from bifax.postprocess.fit.container import InferenceData
 from bifax.postprocess.fit.trust import gives
 from bifax.postprocess.groups.cells import fitted_rows
 from bifax.postprocess.groups.comparison import Comparison, can_compare
 from bifax.postprocess.plot import groups as plots
 from bifax.postprocess.report import wording
-from bifax.postprocess.report.items import MOST_TOLD, Item, Picture, as_table, flat
+from bifax.postprocess.report.items import MOST_TOLD, Item, Picture, as_table, flat, with_p_values
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables.reliability import reliability
 
@@ -97,9 +99,10 @@ class Measurement:
         else:
             finding = ["No fair comparison has an interval that leaves out zero."]
         caption = f"Factor means against {reference}, with 95% intervals"
+        if table.attrs["caution"]:
+            finding.insert(0, table.attrs["caution"])
         return [
             opening,
-            *[table.attrs["caution"]] * bool(table.attrs["caution"]),
             *finding,
             Picture("factor_means", f"{caption}.", partial(plots.draw_factor_means, table)),
             as_table(caption, _by_study(table)),
@@ -142,8 +145,13 @@ class Measurement:
             f"{count} differ in some study. Another unit, coding or detection limit would do that too, so check those.",
             told,
             picture,
-            as_table("The variables that differ, the clearest first", flat(differing)),
+            as_table("The variables that differ, the clearest first", with_p_values(flat(differing))),
         ]
+
+    def noninvariant(self) -> list[str]:
+        """The variables that behave differently in some study."""
+        table = self.tables.get("invariance")
+        return [] if table is None else list(table.index[table["differs"]].unique("variable"))
 
     def reliability(self) -> list[Item]:
         """How well each factor is measured."""
@@ -161,6 +169,35 @@ class Measurement:
             as_table("The variables of each scale", scales.rename_axis("factor").to_frame("variables")),
         ]
 
+    def overall_indices(self) -> str:
+        """A sentence with the fit indices of all studies together, or nothing if there are none."""
+        if "fit_indices" not in self.tables:
+            return ""
+        overall = self.tables["fit_indices"].iloc[-1].drop("p_value").dropna()
+        return f"Overall: {', '.join(f'{name.upper()} {value:.3f}' for name, value in overall.items())}."
+
+    def missed_standards(self) -> list[str]:
+        """The overall indices that miss their usual standards, beyond chance. Small studies alone raise the SRMR."""
+        if "fit_indices" not in self.tables:
+            return []
+        _, rmsea, cfi, p_value = self.tables["fit_indices"].to_numpy(float, na_value=np.nan)[-1]
+        misses = {"RMSEA": rmsea > plots.GOOD_FIT["RMSEA"], "CFI": 1 - cfi > plots.GOOD_FIT["1 - CFI"]}
+        return [name for name, is_missed in misses.items() if is_missed and p_value < BY_CHANCE]
+
+    def methods(self) -> list[str]:
+        """The sentences for a methods paragraph."""
+        said = []
+        if "invariance" in self.tables:
+            said.append(
+                "Measurement invariance was tested for each variable's intercept and loadings in each study, with "
+                "Bonferroni's correction, and the studies' factor means were compared on the variables that passed."
+            )
+        if "fit_indices" in self.tables:
+            said.append("Fit was summarised by the SRMR, RMSEA and CFI (Hu and Bentler, 1999).")
+        if "reliability" in self.tables:
+            said.append("Reliability was estimated by coefficient omega (McDonald, 1999).")
+        return said
+
     def fit_indices(self) -> list[Item]:
         """How well the kept factors fit, by the usual indices."""
         if self.is_large:
@@ -171,16 +208,14 @@ class Measurement:
         table = self.tables.get("fit_indices")
         if table is None:
             return []
-        srmr, rmsea, cfi, _ = table.iloc[-1]
-        found = f"Over all studies the SRMR is {srmr:.3f}"
-        if not pd.isna(rmsea):
-            found += f", the RMSEA {rmsea:.3f} and the CFI {cfi:.3f}"
-        names = {"srmr": "SRMR", "rmsea": "RMSEA", "cfi": "CFI", "p_value": "p-value of exact fit"}
+        names = {"srmr": "SRMR", "rmsea": "RMSEA", "cfi": "CFI", "p-value": "p-value of exact fit"}
+        overall_first = table.iloc[[-1, *range(len(table) - 1)]]
         items: list[Item] = [
-            f"{found}. A fit is usually called good if the SRMR is under 0.08, the RMSEA under 0.06 and the CFI over "
-            "0.95. Chance alone raises the SRMR of a small study. With many rows, nearly every model fails the test "
-            "of exact fit.",
-            as_table("Fit indices", table.iloc[[-1, *range(len(table) - 1)]].rename(columns=names), "{:.3f}"),
+            "The SRMR is the typical error of a correlation, and the RMSEA is the misfit beyond chance for each degree "
+            "of freedom. The CFI is the share of the misfit of uncorrelated variables that the model removes. A fit is "
+            "usually called good if the SRMR is under 0.08, the RMSEA under 0.06 and the CFI over 0.95. Chance alone "
+            "raises the SRMR of a small study. With many rows, nearly every model fails the test of exact fit.",
+            as_table("Fit indices", with_p_values(overall_first).rename(columns=names), "{:.3f}"),
             Picture("fit_indices", "The fit indices of each study.", partial(plots.draw_fit_indices, table)),
         ]
         pairs = self.tables.get("residual_correlations")

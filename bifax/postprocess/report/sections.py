@@ -13,9 +13,10 @@ from bifax.data.findings import Finding, as_lines
 from bifax.errors import InputError, listing, plural
 from bifax.numerics.arrays import TINY
 from bifax.postprocess.diagnostics.agreement import agreements
-from bifax.postprocess.diagnostics.misfit import misfit
+from bifax.postprocess.diagnostics.misfit import find_misses, misfit
 from bifax.postprocess.diagnostics.r_hat import QUANTILE
 from bifax.postprocess.diagnostics.verdict import PARTS, judge
+from bifax.postprocess.evidence.presence import LEAST_PRESENT, MOST_ABSENT
 from bifax.postprocess.evidence.replication import replication
 from bifax.postprocess.evidence.table import describe_test, evidence_table
 from bifax.postprocess.fit.container import InferenceData
@@ -23,7 +24,7 @@ from bifax.postprocess.fit.trust import describe_limits, gives
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.plot import charts, heatmaps, networks
 from bifax.postprocess.prediction.rows import match_rows
-from bifax.postprocess.report import headline, wording
+from bifax.postprocess.report import headline, methods, references, wording, worries
 from bifax.postprocess.report.biology import Biology
 from bifax.postprocess.report.items import Item, Picture, as_table, with_intervals
 from bifax.postprocess.report.measurement import Measurement
@@ -38,6 +39,8 @@ from bifax.postprocess.tables.strengths import strengths, strengths_interval
 from bifax.postprocess.tables.unit_names import units_in_words
 
 MOST_PICTURES = 12
+#: A cell counts more studies than this, and does not list them.
+MOST_LISTED = 8
 #: The settings that a reader could use. The fit itself has all.
 SETTINGS = (
     "method",
@@ -61,7 +64,14 @@ def _studies(fit: Fit, factor: str, names: tuple[str, ...]) -> str:
     unclear = [name for name in headline.by_status(fit, factor)["unclear"] if name in names]
     if len(names) == len(fit.studies) and not unclear:
         return fit.every_study
-    return ", ".join(name + " (unclear)" * (name in unclear) for name in names)
+    if len(names) > MOST_LISTED:
+        return f"{len(names)} of {len(fit.studies)}" + (f", of which {len(unclear)} unclear" if unclear else "")
+    return ", ".join(f"{name} (unclear)" if name in unclear else name for name in names)
+
+
+def _upright(table: pd.DataFrame) -> pd.DataFrame:
+    """A study x factor table, with a row for whichever there are more of."""
+    return table if len(table) > table.shape[1] else table.T
 
 
 class Report:
@@ -74,6 +84,7 @@ class Report:
         self.grounds = evidence_table(self.fit, agreements(self.fit) if not self.fit.is_point_estimate else None)
         self.loadings = loading_tables.all_loadings(self.fit)
         self.misfit = misfit(idata)
+        self.misses = find_misses(self.misfit)
         if data is None or getattr(data, "summaries", None):
             self.studies = data
         else:
@@ -96,11 +107,33 @@ class Report:
         known = set(standing)
         return standing, [one._replace(advice="") for one in examined.findings if one not in known]
 
-    def finding(self) -> list[tuple[str, list[str]]]:
-        """The opening."""
-        kinds = list(dict.fromkeys(one.kind for one in self.checks[0]))
-        caution = "The data have features that this fit does not allow for. Data, below, has the details."
-        return headline.finding(self.fit, self.grounds, self.loadings, self.misfit) + [(caution, kinds)] * bool(kinds)
+    @property
+    def title(self) -> str:
+        """The model, and the size of the data."""
+        fit = self.fit
+        sizes = {"study": len(fit.studies), "row": int(fit.constant("sizes").sum()), "variable": len(fit.variables)}
+        phrases = [wording.count_phrase(number, noun) for noun, number in sizes.items()]
+        return f"{fit.settings.model['name']}: {', '.join(phrases)}"
+
+    @cached_property
+    def doubts(self) -> list[worries.Worry]:
+        """All but convergence that should worry a reader."""
+        findings = None if self.studies is None else self.checks[0]
+        return [
+            *worries.of_the_run(self.fit, self.grounds),
+            *worries.of_the_data(findings, self.measurement.noninvariant()),
+            *worries.of_the_claims(self.fit, self.grounds, self.misses, self.measurement.missed_standards()),
+        ]
+
+    def answers(self) -> list[headline.Answer]:
+        """The opening: a reader's first four questions."""
+        indices = self.measurement.overall_indices()
+        return [
+            headline.patterns(self.fit, self.loadings),
+            headline.studies(self.fit, self.grounds, self.loadings),
+            headline.goodness(self.fit, self.misfit, self.misses, indices, self.measurement.missed_standards()),
+            worries.answer(self.judgement.verdict, self.doubts),
+        ]
 
     def _picture(self, name: str, caption: str, plot: Callable[..., Axes], *arguments: object) -> Picture:
         return Picture(name, caption, partial(plot, self.idata, *arguments))
@@ -115,12 +148,10 @@ class Report:
         shown = pd.DataFrame(cells.reshape(-1, len(fit.studies)), pd.Index(fit.factors(), name="factor"), fit.studies)
         return [
             "A factor's strength in a study is its variance there, where 1 is its variance in the studies that have "
-            f"it. {wording.STATUS_RULE} Unclear means that the study's rows cannot tell.",
+            f"it. The factor is present if the 90% interval of that lies above {LEAST_PRESENT:g}, and otherwise "
+            f"absent if it lies below {MOST_ABSENT:.2f}. Unclear means that the study's rows cannot tell.",
             self._picture("replication", "Each factor's status and strength in each study.", heatmaps.replication),
-            as_table(
-                "The same, with 90% intervals",
-                shown if len(fit.studies) <= len(shown) else shown.T.rename_axis("study"),
-            ),
+            as_table("The same, with 90% intervals", _upright(shown.T.rename_axis("study"))),
         ]
 
     def _factors(self) -> list[Item]:
@@ -146,7 +177,9 @@ class Report:
             items.append(self._picture("sharing", "Which studies have each factor.", heatmaps.sharing))
         if fit.strength_draws() is not None and not has.empty:
             table = with_intervals(strengths(self.idata), strengths_interval(self.idata), "{:.2f}")
-            items.append(as_table("Each factor's strength, where 1 is the average, with 95% intervals", table.T))
+            items.append(
+                as_table("Each factor's strength, where 1 is the average, with 95% intervals", _upright(table))
+            )
             items.append(self._picture("strengths", "The strengths, with 95% intervals.", charts.strengths))
         return items
 
@@ -158,7 +191,9 @@ class Report:
             self._picture(f"factor_{self.loadings.columns.get_loc(name) + 1}", name, charts.top_variables, name)
             for name in chosen
         ]
-        return [*[note] * (len(chosen) < self.loadings.shape[1]), *pictures]
+        if len(chosen) < self.loadings.shape[1]:
+            return [note, *pictures]
+        return [*pictures]
 
     def _versions(self) -> list[Item]:
         fit = self.fit
@@ -185,6 +220,7 @@ class Report:
         table = self.grounds
         shown = table.assign(
             studies=[_studies(self.fit, *pair) for pair in table["studies"].items()],
+            p_value=table["p_value"].astype(object).map(partial(wording.permutation_p_text, self.fit), "ignore"),
             novelty=table["novelty"].astype(object).map("{:.2f}".format, "ignore"),
             r_hat=table["r_hat"].where(table["kept"]).astype(object).map("{:.3f}".format, "ignore"),
             stable=table["stable"].astype(object).where(table["kept"]),
@@ -301,8 +337,9 @@ class Report:
         ]
 
     def _methods(self) -> list[Item]:
-        worst_r_hat = self.judgement.worst_r_hat
-        text, references = wording.methods(self.fit, describe_test(self.fit), worst_r_hat, self.biology.methods())
+        has_gaps = self.rows is not None and bool(np.isnan(self.rows.values).any())
+        further = [*self.measurement.methods(), *self.biology.methods()]
+        text = methods.paragraph(self.fit, self.judgement, has_gaps, further)
         given = self.fit.settings.stored()
         settings = {("model" if name == "name" else name): value for name, value in given["model"].items()}
         settings |= {name: given[name] for name in SETTINGS if name in given}
@@ -311,9 +348,9 @@ class Report:
             {name.replace("_", " "): wording.in_words(one) for name, one in settings.items()}, name="value"
         )
         return [
-            "You can adapt this paragraph for a paper.",
+            "This paragraph can be pasted into a paper, with the references under it. Add where the data came from.",
             text,
-            references,
+            references.cited_in(text),
             as_table("Settings", table.rename_axis("setting").to_frame()),
         ]
 

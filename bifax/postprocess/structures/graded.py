@@ -148,6 +148,6 @@ class GradedFit(GradedAlignment):
         if self.rule != "evidence":
             return super().test_in_words()
         return (
-            "Each p-value is of whether the factor's strength differs between the studies, at a family-wise level of "
+            "Each factor was tested for a difference in its variance between the studies, at a family-wise level of "
             f"{100 * self.settings.level:g}%."
         )

@@ -33,5 +33,5 @@ class LinkedFit(BlockFit):
 
     def test_in_words(self) -> str:
         if self.settings.factors_chosen is None:
-            return "The sharing matrix was given, so all its factors are kept, whatever their p-values."
+            return "The sharing matrix was given, so all its factors were retained, whatever their p-values."
         return super().test_in_words()

@@ -41,7 +41,8 @@ class PerturbedFit(BlockFit):
         """For a study, the shifts (Q_s^-1 - I) Phi V^1/2."""
         if s is None:
             return super().loading_table(s)
-        names = [f"{self.studies[s]}_shift_{k + 1}" for k in np.flatnonzero(self.kept())]
+        factors = [name.removeprefix("shared_") for name in self.names()]
+        names = [f"{self.studies[s]}_shift_{factor}" for factor in factors]
         return self.draws("perturbed_loadings")[:, s], self.kept(), names
 
     def to_factor_space(self, s: int | None, centred: np.ndarray) -> np.ndarray:

@@ -93,5 +93,5 @@ def kept_variance(idata: InferenceData) -> pd.DataFrame:
     table = variance_explained(idata, "factor")
     own = table[[name for name in fit.factors() if name not in fit.names()]].sum(axis=1)
     rest = fit.remainder[0]
-    parts = {"shared factors": table[fit.names()].sum(axis=1), "own factors": own, rest: table["other"]}
+    parts = {"shared factors": table[fit.names()].sum(axis=1), "study-specific factors": own, rest: table["other"]}
     return pd.DataFrame(parts | {"noise": table["noise"]})

@@ -19,11 +19,16 @@ from bifax.postprocess.diagnostics.misfit import misfit
 from bifax.postprocess.evidence.cross_products import cross_products, factor_variances
 from bifax.postprocess.evidence.differences import measure_differences
 from bifax.postprocess.evidence.significance import DifferenceTest
-from bifax.postprocess.report.headline import summary
+from bifax.postprocess.report import terminal
+from bifax.postprocess.report.sections import Report
 
 SHORT = {"chains": 1, "warmup": 200, "draws": 300}
 LOADINGS = trials.simple_structure(3, 6)
 trials_group = pytest.mark.xdist_group("replication")
+
+
+def summary(idata):
+    return terminal.summary(Report(idata, None))
 
 
 def with_strengths(strengths, seed=0, size=400):
@@ -233,7 +238,7 @@ def test_the_claims_follow_a_new_rotation():
 def test_the_headline_says_what_the_kept_factors_miss():
     right, short = misfit(alike()), quick(with_strengths(np.ones((4, 3))), bifax.StackFA(2))
     assert right["outside"].mean() < 0.05 + 4 * (0.05 / 612) ** 0.5 and right["not_kept"].max() < 0.05
-    assert "poor" not in summary(alike()) and "The fit is poor in" in summary(short).splitlines()[1]
+    assert "poor" not in summary(alike()) and "The fit is poor in" in Report(short, None).answers()[2].brief
     assert (misfit(short)["residual"] > 2 * right["residual"]).all()
 
 

@@ -54,6 +54,9 @@ def test_fits_of_every_format_version_still_open(path):
     assert bifax.evidence(idata)["p_value"].dropna().to_dict() == expected.get("p_values", {})
     if "status" in expected:
         assert bifax.replication(idata)["status"].tolist() == expected["status"]
+    if "factors" in expected:
+        assert list(bifax.sharing(idata)) == expected["factors"]
+        assert json.loads(idata.attrs["settings"])["reached_bound"] == expected["reached_bound"]
     if "factor_correlations" in expected:
         pd.testing.assert_frame_equal(
             bifax.factor_correlations(idata), pd.DataFrame(expected["factor_correlations"]), check_names=False

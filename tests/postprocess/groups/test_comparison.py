@@ -151,7 +151,7 @@ def test_other_rows_are_refused():
 def test_the_report_names_the_findings(tmp_path):
     bifax.write_report(shifted()[0], tmp_path / "report.html", shifted()[1])
     page = (tmp_path / "report.html").read_text()
-    for words in ("On first, study2 is 0.", "In study3, v2 is 0.", "the RMSEA 0.0", "Omega is", "correlations of the"):
+    for words in ("On first, study2 is 0.", "In study3, v2 is 0.", ", RMSEA 0.0", "Omega is", "correlations of the"):
         assert words in page
 
 

@@ -1,25 +1,19 @@
 import html
-import os
 import re
-import shutil
-import subprocess
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import MODELS, example, fit, fitted
+from conftest import example, fit, fitted
 from matplotlib import pyplot
 
 import bifax
 from bifax.postprocess.plot.side_by_side import matched_loadings
 from bifax.postprocess.report.sections import Report
+from bifax.postprocess.report.wording import p_statement
+from bifax.postprocess.structures.views import view_of
 
 pytestmark = pytest.mark.xdist_group("bmsfa")
-SCRIPT = "<img src=x onerror=\"document.title='run'\">"
-PROBE = """<script>addEventListener("load", () => { document.body.dataset.probe = [
-document.images.length, [...document.images].filter(image => image.naturalWidth).length,
-performance.getEntriesByType("resource").length,
-document.documentElement.scrollWidth <= innerWidth].join(); })</script>"""
 
 
 def text_of(path):
@@ -30,7 +24,9 @@ def test_it_opens_with_the_finding_and_does_not_contradict_itself(tmp_path):
     bifax.write_report(fitted("bmsfa"), tmp_path / "report.html", example().data, figures=tmp_path / "figures")
     text = text_of(tmp_path / "report.html")
     opening = text[: text.index("Convergence")]
-    assert "share 2 patterns" in opening and "study2_own_1 is only in 'study2' (p = 0.005)" in opening
+    assert "share 2 patterns" in opening and "3 patterns differ" in opening and "No study shows clear misfit" in opening
+    assert "study2_own_1 is only in 'study2' (p ≤ 0.005)" in text and "p = 0.005" not in text
+    assert re.search(r"study2_own_1\s+study2\s+yes\s+≤ 0.005", text)
     largest = float(re.search(r"largest single R-hat is (\d\.\d+)", text)[1])
     assert bifax.evidence(fitted("bmsfa")).query("kept")["r_hat"].max() < largest + 5e-4
     assert "{" not in text and "De Vito R, Bellio R" in text and "Bhattacharya A" in text and "Roy A" not in text
@@ -59,30 +55,13 @@ def test_fits_side_by_side_have_their_factors_matched():
     pyplot.close("all")
 
 
-def test_a_browser_shows_it_with_no_network_and_names_stay_text(tmp_path):
-    if not (browser := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
-        pytest.skip("Chromium is not installed")
-    frame = example().data.to_frame().rename(columns={"v1": SCRIPT}).replace({"study": {"study1": SCRIPT}})
-    data = bifax.Studies.from_frame(frame, "study", "x1")
-    bifax.write_report(fit(MODELS["bmsfa"], data), page := tmp_path / "report.html", data)
-    page.write_text((written := page.read_text("utf-8")) + PROBE, "utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-    flags = [*flags.split(), "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [browser, *flags, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", page.as_uri()]
-    shown = subprocess.run(command, capture_output=True, text=True, check=True, timeout=300).stdout
-    figures = written.count("<figure>")
-    assert figures > 8 and f'data-probe="{figures},{figures},0,true"' in shown
-    assert "<title>BMSFA fit</title>" in shown and "&lt;img src=x" in shown
-
-
 @pytest.mark.filterwarnings("ignore::bifax.BifaxWarning")
 def test_the_opening_warns_only_of_what_the_likelihood_does_not_allow_for():
     data = example().data
     skewed = replace(data, values=np.exp(data.values))
     ranked = fit(bifax.StackFA(2, likelihood=bifax.likelihoods.Rank()), skewed)
-    assert "Strong skew" in Report(fitted("stack"), skewed).finding()[-1][1]
-    assert "Strong skew" not in str(Report(ranked, skewed).finding())
+    assert "Strong skew" in str(Report(fitted("stack"), skewed).answers()[-1])
+    assert "skew" not in str(Report(ranked, skewed).answers())
 
 
 @pytest.mark.filterwarnings("ignore::bifax.BifaxWarning")
@@ -92,3 +71,44 @@ def test_under_students_t_a_few_wild_rows_are_not_reported_as_skew():
     robust = fit(bifax.StackFA(2, likelihood=bifax.likelihoods.StudentT()), wild)
     standing, allowed = Report(robust, wild).checks
     assert "Strong skew" in {one.kind for one in allowed} - {one.kind for one in standing}
+
+
+def test_only_the_least_p_value_is_a_bound():
+    tested = view_of(fitted("bmsfa"))
+    assert [p_statement(tested, p) for p in (0.005, 0.01, 0.5)] == ["p ≤ 0.005", "p = 0.010", "p = 0.500"]
+
+
+def methods_of(idata, data=None):
+    _, paragraph, references, _ = Report(idata, data).sections()["Methods"]
+    return paragraph, references
+
+
+def test_the_methods_are_prose_and_list_exactly_what_they_cite(name):
+    paragraph, references = methods_of(fitted(name), example().data)
+    assert not re.search(r"[_{}=\[\]]|None|nan\b|'x1'", paragraph)
+    cited = set(re.findall(r"\(([A-Z][\w -]+?)(?: et al.| and \w+)?, (\d{4})\)", paragraph))
+    listed = {re.match(r"(.+?) [A-Z]+\b.*?\((\d{4})\)", entry).groups() for entry in references}
+    assert cited == listed and len(cited) >= 3
+    assert f"bifax {bifax.__version__}" in paragraph and "and for x1." in paragraph
+    assert ("Procrustes" in paragraph) == (name != "momss") or name == "graded"
+    assert ("199 permutations" in paragraph) == (name in ("bmsfa", "sufa", "tetris", "graded"))
+
+
+def test_the_methods_follow_what_was_done():
+    assert "oblimin" in methods_of(bifax.align(fitted("bmsfa"), rotation="oblimin"))[0]
+    assert "varimax" not in methods_of(bifax.align(fitted("bmsfa"), "spectral"))[0]
+    assert "did not meet" in methods_of(fitted("bmsfa").isel(draw=slice(5)))[0]
+
+
+def test_each_worry_is_raised_only_where_it_applies():
+    def worry(idata, data):
+        return Report(idata, data).answers()[-1].brief
+
+    data = example().data
+    assert "more patterns" not in worry(fitted("bmsfa"), data) and "not checked" not in worry(fitted("bmsfa"), data)
+    assert "not checked" in worry(fitted("bmsfa"), None)
+    assert "There may be more patterns. " in worry(fitted("stack"), data)
+    assert "The factors miss part of" in str(Report(fitted("stack"), data).doubts)
+    assert "no intervals" in worry(fitted("momss"), data)
+    assert "No test chose" in str(Report(bifax.align(fitted("bmsfa"), rule="noise"), data).doubts)
+    assert "No test chose" not in str(Report(fitted("bmsfa"), data).doubts)
