@@ -5,7 +5,7 @@ READY = $(VENV)/.installed
 # Python compiles the modules that it uses, which are a small part of those installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-newest test-oldest coverage lint wheel-check benchmark docs notebooks lock
+.PHONY: demo test test-long test-newest test-oldest coverage lint wheel-check benchmark docs examples notebooks lock
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -35,10 +35,13 @@ wheel-check:
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.speed --device $(or $(DEVICE),cpu)
-	$(BIN)/python -m benchmarks.variational
 
+# The manual, in site/html. Any warning is an error.
 docs: $(READY)
-	$(BIN)/python docs/build_api.py
+	rm -rf docs/reference/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir site/doctrees . site/html
+
+examples: $(READY)
 	$(BIN)/python docs/run_examples.py --errors
 
 notebooks: $(READY)

@@ -1,10 +1,10 @@
-"""Accuracy on the paper's own simulated runs, beside R's estimates. Writes a table of docs/results.md."""
+"""Accuracy on the paper's own simulated runs, beside R's estimates. Writes two tables of docs/methods/accuracy.md."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import bifax
-from benchmarks import common
+from benchmarks import common, study
 from bifax.postprocess.fit.container import arviz
 
 #: The runs, the model's key in the reference files, the model, and how to show it.
@@ -22,6 +22,35 @@ CASES = [
     ("bmsfa", "tetris", bifax.Tetris(), "Tetris()"),
     ("momss", "tetris", bifax.Tetris(), "Tetris()"),
 ]
+#: Each kind of run, and the scenario of the paper's study whose true sizes it has.
+KINDS = {"pfa": 1, "momss": 2, "sufa": 3, "bmsfa": 3}
+PAPER_MODELS = [name for name in bifax.MODELS if name != "graded"]
+
+
+def beside_r(kind: str, method: str) -> dict:
+    """Medians over the authors' five runs, each as ours and that of their R estimates."""
+    bifax.enable_compilation_cache(common.RUNS / "compiled")
+    scenario = KINDS[kind]
+    errors, rvs = [], []
+    for data, run in (common.reference(kind, replicate) for replicate in range(1, 6)):
+        model = study.model_for(scenario, "true", method, data, bifax.simulate(scenario).truth)
+        idata = study.one_chain(model, data)
+        covariances = common.covariances(idata), run[f"{method}_sigma"]
+        errors.append([common.covariance_error(one, run["true_sigma"]) for one in covariances])
+        if method != "ind":
+            loadings = bifax.loadings(idata), run[f"{method}_phi"]
+            rvs.append([bifax.rv_coefficient(one, run["true_phi"]) for one in loadings])
+    return {"error": np.median(errors, 0).tolist(), "RV": np.median(rvs, 0).tolist() if rvs else None}
+
+
+def publish_beside_r() -> None:
+    rows = []
+    for method in PAPER_MODELS:
+        results = [common.stored("accuracy", beside_r, kind, method) for kind in KINDS]
+        pairs = [one[measure] for one in results for measure in ("error", "RV")]
+        rows.append([bifax.MODELS[method], *("{:.3f} ({:.3f})".format(*pair) if pair else "" for pair in pairs)])
+    header = [f"`{kind}`: {measure}" for kind in KINDS for measure in ("error", "RV")]
+    common.publish("methods/accuracy.md", "beside_r", ["Method", *header], rows)
 
 
 def precision_gap(first: object, second: object) -> float:
@@ -45,7 +74,6 @@ def measure(case: int, single: bool) -> dict:
     fits, truths = [bifax.fit(model, data, progress=False) for data, _ in runs], [run for _, run in runs]
     pairs, notes = list(zip(fits, truths, strict=True)), []
     error = np.median([common.covariance_error(common.covariances(idata), run["true_sigma"]) for idata, run in pairs])
-    in_r = np.median([common.covariance_error(run[f"{key}_sigma"], run["true_sigma"]) for run in truths])
     rv = np.median([bifax.rv_coefficient(bifax.loadings(idata), run["true_phi"]) for idata, run in pairs])
     kept = [common.counts(idata) for idata in fits]
     if key in ("bmsfa", "tetris"):
@@ -71,18 +99,19 @@ def measure(case: int, single: bool) -> dict:
             notes.append("float32 within {:.1f} errors, and another seed within {:.1f}".format(*gaps))
     r_hat = None if key == "momss" else max(bifax.verdict(idata).r_hat for idata in fits)
     four = None if key == "ind" else sum(shared == 4 for shared, _ in kept)
-    cells = float(error), float(in_r), float(rv) or None, four, r_hat, "; ".join(notes)
+    cells = float(error), float(rv) or None, four, r_hat, "; ".join(notes)
     return {"row": [f"`{scenario}`", f"`{label}`", *cells]}
 
 
 def main() -> None:
     common.require_data()
+    publish_beside_r()
     keys = [key for _, key, _, _ in CASES]
     rows = [common.stored("accuracy", measure, case, keys.index(key) == case)["row"] for case, key in enumerate(keys)]
     common.publish(
-        "results.md",
+        "methods/accuracy.md",
         "reference",
-        ["Runs", "Model", "Error", "Error in R", "RV", "4 shared kept, of 5", "Worst R-hat", "Also"],
+        ["Runs", "Model", "Error", "RV", "4 shared kept, of 5", "Worst R-hat", "Also"],
         rows,
     )
 

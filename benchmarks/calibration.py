@@ -1,4 +1,4 @@
-"""Are the intervals right? Simulation-based calibration and coverage. Writes docs/calibration.md."""
+"""Are the intervals right? Simulation-based calibration and coverage. Writes docs/methods/calibration.md."""
 
 import sys
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -150,7 +150,7 @@ def publish_ranks(pool: Executor) -> None:
         return [label, *(" and ".join(f"{p:.2g}" for p in values) for values in (first, second))]
 
     header = ["Sampler", f"p-values from {SIMULATIONS} simulations", f"From {SECOND_SIMULATIONS:,} new ones"]
-    common.publish("calibration.md", "ranks", header, list(pool.map(row, SAMPLERS)), ("ranks",))
+    common.publish("methods/calibration.md", "ranks", header, list(pool.map(row, SAMPLERS)), ("ranks",))
     _plot(histograms)
 
 
@@ -160,7 +160,9 @@ def publish_coverage(pool: Executor) -> None:
         [bifax.MODELS[name], scenario, count, f"{np.mean(shares):.1%}", f"{stats.sem(shares):.1%}"]
         for (name, (_, scenario, count)), shares in zip(COVERAGE.items(), covered, strict=True)
     ]
-    common.publish("calibration.md", "coverage", ["Model", "Scenario", "Runs", "Coverage", "Standard error"], rows)
+    common.publish(
+        "methods/calibration.md", "coverage", ["Model", "Scenario", "Runs", "Coverage", "Standard error"], rows
+    )
 
 
 if __name__ == "__main__":

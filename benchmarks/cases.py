@@ -1,4 +1,4 @@
-"""The paper's two analyses of real data. Writes the tables and plots of docs/cases.md."""
+"""The paper's two analyses of real data. Writes the tables and plots of docs/guides/cases.md."""
 
 import argparse
 
@@ -69,7 +69,7 @@ def ranking() -> dict:
 
 def nutrition() -> None:
     header = ["Model", "Held-out score, less the best", "Reconstruction error", "Shared", "Others", "Chains agree"]
-    common.publish("cases.md", "ranking", [*header, "Seconds"], common.stored("cases", ranking)["rows"])
+    common.publish("guides/cases.md", "ranking", [*header, "Seconds"], common.stored("cases", ranking)["rows"])
 
     logged = bifax.log_transform(intakes(), OFFSET)
     fits = {name: kept_fit(name, getattr(bifax, name)(), logged) for name in ("BMSFA", "StackFA", "GradedFA")}
@@ -91,7 +91,7 @@ def nutrition() -> None:
         "Stable",
         "Congruence with the logged fit",
     ]
-    common.publish("cases.md", "foods", header, rows, plot)
+    common.publish("guides/cases.md", "foods", header, rows, plot)
     print(bifax.verdict(ranked).message)
 
 
@@ -104,7 +104,7 @@ def genomics() -> None:
         known = [f"{len({*genes} & {*named})} of {len(named)}" for named in ovarian.GENES.values()]
         rows.append([number, len(genes), ", ".join(genes[:6]), *known])
     header = ["Cluster", "Genes", "The best connected", "The paper's immune genes", "Its matrix genes"]
-    common.publish("cases.md", "clusters", header, rows, show(bifax.plot.network(graph), "gene_network"))
+    common.publish("guides/cases.md", "clusters", header, rows, show(bifax.plot.network(graph), "gene_network"))
 
     strengths, (lower, upper), grounds = bifax.strengths(idata), bifax.strengths_interval(idata), bifax.evidence(idata)
     rows = []
@@ -114,7 +114,7 @@ def genomics() -> None:
         rows.append([group, leading(loadings[name]), *cells, grounds["p_value"][name], grounds["stable"][name]])
         rows[-1][-1] = "yes" if rows[-1][-1] else "no"
     common.publish(
-        "cases.md", "strengths", ["Pattern", "Largest loadings", *strengths.index, "p-value", "Stable"], rows
+        "guides/cases.md", "strengths", ["Pattern", "Largest loadings", *strengths.index, "p-value", "Stable"], rows
     )
     print(bifax.verdict(idata).message)
 

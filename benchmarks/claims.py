@@ -1,6 +1,6 @@
 """Do the claims of a fit hold, whatever the studies' units, floors and repeated rows?
 
-Writes the tables of docs/replication.md. Sizes are the defaults. Most fits are one short chain, since there are
+Writes the tables of docs/methods/claims.md. Sizes are the defaults. Most fits are one short chain, since there are
 thousands, and the first seed of every cell with a Gaussian likelihood has the default chains.
 """
 
@@ -123,7 +123,7 @@ def nuisance_table(run: Run, seeds: range) -> None:
             print(rows[-1], flush=True)
     rows.append(["All", "", *(share(totals[model, planted]) for planted, model in product((False, True), MODELS))])
     header = [f"{what}, {model}" for what in ("A false claim", "Found alone") for model in MODELS]
-    common.publish("replication.md", "nuisances", ["Likelihood", "Nuisance", *header], rows)
+    common.publish("methods/claims.md", "nuisances", ["Likelihood", "Nuisance", *header], rows)
 
 
 def presence_table(run: Run, seeds: range) -> None:
@@ -139,7 +139,7 @@ def presence_table(run: Run, seeds: range) -> None:
     rows = [[name, *cells(own)] for name, own in results.items()]
     rows.append(["All", *cells([one for own in results.values() for one in own])])
     header = ["Parts: present", "Scrambled: present", "Scrambled: absent", "New: present", "New, scrambled: present"]
-    common.publish("replication.md", "presence", ["Population", *header, "A false own factor"], rows)
+    common.publish("methods/claims.md", "presence", ["Population", *header, "A false own factor"], rows)
 
 
 def partial_table(run: Run, seeds: range) -> None:
@@ -147,7 +147,7 @@ def partial_table(run: Run, seeds: range) -> None:
     for name in ("simulated", *nuisances.POPULATIONS[:2]):
         cells = [run(three_of_four, [model], [name], seeds[: len(seeds) // 2]) for model in models]
         rows.append([name, *(share([one["exact"] for one in results]) for results in cells)])
-    common.publish("replication.md", "partial", ["Studies", *models], rows)
+    common.publish("methods/claims.md", "partial", ["Studies", *models], rows)
 
 
 def design_table(run: Run, seeds: range) -> None:
@@ -170,7 +170,7 @@ def design_table(run: Run, seeds: range) -> None:
         "Visits: one factor in `within()`, and two in `between()`",
     ]
     common.publish(
-        "replication.md", "designs", ["Trial", *MODELS], list(map(list, zip(measures, *columns, strict=True)))
+        "methods/claims.md", "designs", ["Trial", *MODELS], list(map(list, zip(measures, *columns, strict=True)))
     )
 
 

@@ -157,10 +157,9 @@ def publish(page: str, name: str, header: list[str], rows: list[list], images: t
     lines = [header, ["---"] * len(header), *([figure(cell) for cell in row] for row in rows)]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     print(table)
-    table += "".join(f"\n![{image.replace('_', ' ')}](images/{image}.png)\n" for image in images)
+    table += "".join(f"\n![{image.replace('_', ' ')}](../images/{image}.png)\n" for image in images)
     path = ROOT / "docs" / page
     before, mark, rest = path.read_text().partition(f"<!-- {name} -->\n")
-    if mark:
-        path.write_text(before + mark + table + rest[rest.index("<!-- end -->") :])
-    else:
-        print(f"{page} has no place for the table {name!r}.")
+    if not mark:
+        raise ValueError(f"{page} has no place for the table {name!r}.")
+    path.write_text(before + mark + table + rest[rest.index("<!-- end -->") :])

@@ -1,4 +1,7 @@
-"""Factor means, offsets, gains, fit indices and omega, in trials and beside lavaan. Writes tables of docs/groups.md."""
+"""Factor means, offsets, gains, fit indices and omega, in trials and beside lavaan.
+
+Writes tables of docs/methods/groups.md.
+"""
 
 import argparse
 import json
@@ -79,7 +82,7 @@ def trial_tables() -> None:
         bias = float(np.abs(np.mean(runs["errors"].tolist(), 0)).max())
         rows.append([name, bias, *(f"{runs[key].mean():.0%}" for key in ("covered", "found", "false", "rejected"))])
     header = ["Fit", "Largest bias", "Coverage", "Offset found", "Another named", "Exact fit rejected"]
-    publish("groups.md", "shifted", header, rows)
+    publish("methods/groups.md", "shifted", header, rows)
 
 
 def gain_table() -> None:
@@ -89,7 +92,7 @@ def gain_table() -> None:
             runs = pd.DataFrame([stored("groups", with_gain, name, gain, studies, seed) for seed in range(SEEDS // 5)])
             found, false = (f"{runs[key].sum()} of {len(runs)}" for key in ("found", "false"))
             rows.append([name, label, studies, found, float(runs["gain"].median()), false])
-    publish("groups.md", "gains", ["Fit", "Item", "Studies", "Found", "Median gain", "Another named"], rows)
+    publish("methods/groups.md", "gains", ["Fit", "Item", "Studies", "Found", "Median gain", "Another named"], rows)
 
 
 def null_table() -> None:
@@ -97,7 +100,7 @@ def null_table() -> None:
     counts = {name: sum(stored("groups", null_split, name, seed)["any"] for seed in range(SPLITS)) for name in names}
     rows = [[name, f"{count} of {SPLITS}"] for name, count in counts.items()]
     rows.append(["All", f"{sum(counts.values()) / (SPLITS * len(names)):.1%}"])
-    publish("groups.md", "null", ["Table", "Splits with a variable named"], rows)
+    publish("methods/groups.md", "null", ["Table", "Splits with a variable named"], rows)
 
 
 def timed_tables(model: bifax.Model, data: bifax.Studies) -> tuple[object, float]:
@@ -161,7 +164,7 @@ def real_table() -> None:
         rows.append(["math_exam", f"Items named under {label} and Ordinal", ", ".join(named)])
     many = bifax.Studies.from_arrays(np.split(trials.latent(0, (10_000,), 20, 3, (0,))[0][0], 200))
     rows.append(["200 simulated studies", "Time over the fit's", timed_tables(bifax.BMSFA(), many)[1]])
-    publish("groups.md", "real", ["Table", "Measure", "Result"], rows)
+    publish("methods/groups.md", "real", ["Table", "Measure", "Result"], rows)
 
 
 def main() -> None:

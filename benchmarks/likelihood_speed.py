@@ -1,4 +1,4 @@
-"""The cost of each likelihood's step beside its floor. Writes the speed table of docs/likelihoods.md."""
+"""The cost of each likelihood's step beside its floor. Writes the speed table of docs/methods/likelihoods.md."""
 
 import time
 from collections.abc import Callable
@@ -87,4 +87,4 @@ def row(kind: str) -> list:
 if __name__ == "__main__":
     with use_device():
         header = ["Likelihood", "Its step, over the floor", "A sweep at ten times the rows, over a sweep"]
-        common.publish("likelihoods.md", "speed", header, [row(kind) for kind in KINDS])
+        common.publish("methods/likelihoods.md", "speed", header, [row(kind) for kind in KINDS])

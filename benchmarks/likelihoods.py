@@ -1,4 +1,7 @@
-"""The likelihoods on trials with a known answer, and on the real tables. Writes two tables of docs/likelihoods.md."""
+"""The likelihoods on trials with a known answer, and on the real tables.
+
+Writes two tables of docs/methods/likelihoods.md.
+"""
 
 import argparse
 import time
@@ -142,12 +145,12 @@ if __name__ == "__main__":
     options = parser.parse_args()
     chosen = options.tables
     if "trials" in chosen:
-        header = ["Records", "Likelihood", "Error", "Right counts", "Verdict passes", "Coverage"]
-        common.publish("likelihoods.md", "trials", header, trial_rows(options.kinds, options.seeds))
+        header = ["Observed values", "Likelihood", "Error", "Right counts", "Verdict passes", "Coverage"]
+        common.publish("methods/likelihoods.md", "trials", header, trial_rows(options.kinds, options.seeds))
     if "real" in chosen:
         common.require_data()
         header = ["Table", "Likelihood", "Shared", "Own, in all", "Chains agree", "Worst R-hat", "Seconds", "Check"]
         rows = [
             [n, kind.__name__, *common.isolated("likelihoods", "real", n, cores=2)["row"]] for n, kind in REAL.items()
         ]
-        common.publish("likelihoods.md", "real", header, rows)
+        common.publish("methods/likelihoods.md", "real", header, rows)

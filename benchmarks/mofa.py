@@ -61,7 +61,7 @@ def impute(data: bifax.Studies, factors: int) -> np.ndarray:
     return (pd.DataFrame(predicted, columns=order) * scales + means)[table.columns].to_numpy()
 
 
-def on_ovarian(turn: int = 0) -> dict:
+def on_ovarian() -> dict:
     from scipy.stats import multivariate_normal
 
     fitted, test = common.ovarian_split()

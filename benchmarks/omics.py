@@ -1,4 +1,4 @@
-"""Views, metadata, gene sets and corrected rows, beside MOFA+ and ComBat. Writes the tables of docs/omics.md.
+"""Views, metadata, gene sets and corrected rows, beside MOFA+ and ComBat. Writes the tables of docs/methods/omics.md.
 
 ComBat is that of inmoose, which `pip install inmoose` adds.
 """
@@ -301,7 +301,7 @@ def main() -> None:
     chosen = parser.parse_args().tables
     common.require_data()
     for name in chosen:
-        publish("omics.md", name, ["Data", "Measure", "Result"], parts[name]())
+        publish("methods/omics.md", name, ["Data", "Measure", "Result"], parts[name]())
 
 
 if __name__ == "__main__":

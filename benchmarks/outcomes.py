@@ -1,4 +1,7 @@
-"""The bias and the coverage of `regress`, for a weakly measured factor. Writes the tables of docs/outcomes.md."""
+"""The bias and the coverage of `regress`, for a weakly measured factor.
+
+Writes the tables of docs/methods/outcomes.md.
+"""
 
 import contextlib
 from functools import cache
@@ -73,9 +76,9 @@ def main() -> None:
         plain = f"{runs['plain'].mean() / EFFECT - 1:+.0%}" if "plain" in runs else ""
         rows.append([kind, REPLICATES, bias, f"{covered:.1%}", plain])
     header = ["Outcome", "Replicates", "Bias", "Coverage", "Bias of a regression on Bartlett's scores"]
-    common.publish("outcomes.md", "outcomes", header, rows)
+    common.publish("methods/outcomes.md", "outcomes", header, rows)
     rows = [[kind, *(common.stored("outcomes", few_cases, kind, n)["cell"] for n in CASES)] for kind in OUTCOMES[1:]]
-    common.publish("outcomes.md", "few", ["Cases", *map(str, CASES)], rows)
+    common.publish("methods/outcomes.md", "few", ["Cases", *map(str, CASES)], rows)
 
 
 if __name__ == "__main__":

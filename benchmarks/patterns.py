@@ -1,4 +1,4 @@
-"""Does Tetris, with default settings, recover the exact sharing matrix? Writes a table of docs/results.md."""
+"""Does Tetris, with default settings, recover the exact sharing matrix? Writes a table of docs/methods/accuracy.md."""
 
 import sys
 import time
@@ -24,7 +24,7 @@ def main(seeds: int = 10) -> None:
             [scenario, f"{exact} of {len(results)}", *(max(r[key] for r in results) for key in ("seconds", "r_hat"))]
         )
     common.publish(
-        "results.md",
+        "methods/accuracy.md",
         "patterns",
         ["Scenario", "Seeds with the exact matrix", "Slowest fit, CPU seconds", "Worst R-hat"],
         rows,

@@ -1,4 +1,4 @@
-"""The speed and the accuracy of the priors. Writes the tables of docs/priors.md."""
+"""The speed and the accuracy of the priors. Writes the tables of docs/methods/priors.md."""
 
 import argparse
 import time
@@ -103,6 +103,6 @@ if __name__ == "__main__":
     chosen = parser.parse_args().tables
     common.require_data()
     if "speed" in chosen:
-        common.publish("priors.md", "speed", ["Prior", "Effective draws a second, over the MGPS's"], speed())
+        common.publish("methods/priors.md", "speed", ["Prior", "Effective draws a second, over the MGPS's"], speed())
     if "accuracy" in chosen:
-        common.publish("priors.md", "accuracy", ["Trial", "Result"], [coverage(), sparse_error(), *real()])
+        common.publish("methods/priors.md", "accuracy", ["Trial", "Result"], [coverage(), sparse_error(), *real()])

@@ -1,4 +1,7 @@
-"""What a user's own prior or likelihood costs beside the built-in ones. Writes the tables of docs/extending.md."""
+"""What a user's own prior or likelihood costs beside the built-in ones.
+
+Writes a table of docs/methods/variational.md, and one of docs/methods/likelihoods.md.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,10 +59,12 @@ def main() -> None:
     for case, name in enumerate(PRIORS):
         found = [common.stored("programs", variational, case, scenario) for scenario in SCENARIOS]
         rows.append([name, *(f"{one['median']:.2f} ({one['worst']:.2f})" for one in found)])
-    common.publish("extending.md", "variational", ["Prior", *(f"{name} runs" for name in SCENARIOS)], rows)
+    common.publish("methods/variational.md", "priors", ["Prior", *(f"{name} runs" for name in SCENARIOS)], rows)
     ratio = common.stored("programs", poisson)["ratio"]
     header = ["Likelihood", "Effective draws a second, over those of `Counts`"]
-    common.publish("extending.md", "poisson", header, [["A Poisson that is written as above", ratio]])
+    common.publish(
+        "methods/likelihoods.md", "poisson", header, [["A Poisson that is written as a NumPyro distribution", ratio]]
+    )
 
 
 if __name__ == "__main__":

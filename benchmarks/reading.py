@@ -1,4 +1,4 @@
-"""Reading and checking a large text file, beside pandas. Writes the table of docs/data.md."""
+"""Reading and checking a large text file, beside pandas. Writes the table of docs/methods/speed.md."""
 
 import shutil
 import time
@@ -60,4 +60,4 @@ def medians(form: str, genes: int) -> list[float]:
 if __name__ == "__main__":
     rows = [[form, f"{genes:,}", *medians(form, genes)] for form in FORMATS for genes in (GENES // 10, GENES)]
     header = ["Values", "Genes", "Reading, over pandas'", "Reading and checking", "Memory, over the array's size"]
-    common.publish("data.md", "reading", header, rows)
+    common.publish("methods/speed.md", "reading", header, rows)

@@ -1,4 +1,4 @@
-"""The default fits of the real tables. Writes the tables of docs/real.md."""
+"""The default fits of the real tables. Writes the tables of docs/methods/real.md, and one of docs/methods/speed.md."""
 
 import argparse
 import time
@@ -35,7 +35,7 @@ def default(name: str) -> dict:
         "Chains agree": "yes" if judged.converged else "rival modes" if has_rival_modes else "no",
         "Worst R-hat": r_hat,
         "Sweeps": f"{facts['warmup'] + facts['draws']:,}",
-        "Bound reached": "yes" if any(one.category is bifax.BoundWarning for one in caught) else "no",
+        "Maximum reached": "yes" if any(one.category is bifax.BoundWarning for one in caught) else "no",
         "Seconds": seconds,
         "message": judged.message,
     }
@@ -52,19 +52,6 @@ def other(model: str, name: str) -> dict:
     assert np.isfinite(common.covariances(idata)).all()
     shared = bifax.loadings(idata).shape[1]
     return {"cell": f"{shared} + {bifax.sharing(idata).shape[1] - shared}"}
-
-
-def ovarian(seed: int) -> dict:
-    (train, test), began = common.ovarian_split(), time.perf_counter()
-    idata = bifax.fit(bifax.BMSFA(), train, seed=seed, progress=False)
-    seconds, loadings = time.perf_counter() - began, bifax.loadings(idata)
-    standardised = loadings.to_numpy() / idata.constant_data["scales"].values[:, None]
-    return {
-        "seconds": seconds,
-        "score": bifax.log_density(idata, test).mean(),
-        "stable": bifax.evidence(idata)["stable"][loadings.columns].tolist(),
-        "units": (standardised / np.linalg.norm(standardised, axis=0)).round(5).tolist(),
-    }
 
 
 class GibbsAlone(bifax.BMSFA):
@@ -86,24 +73,22 @@ def mixing(trajectories: bool, seed: int) -> dict:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["default", "other", "ovarian", "mixing"]
+    names = ["default", "other", "mixing"]
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
     chosen = parser.parse_args().tables
     common.require_data()
     if "default" in chosen:
         results = {name: isolated("real", "default", name) for name in REAL}
         keys = [key for key in results["bfi"] if key[0].isupper()]
-        publish("real.md", "default", ["Table", *keys], [[name, *map(one.get, keys)] for name, one in results.items()])
+        publish(
+            "methods/real.md",
+            "default",
+            ["Table", *keys],
+            [[name, *map(one.get, keys)] for name, one in results.items()],
+        )
     if "other" in chosen:
         rows = [[name, *(common.stored("real", other, m, name)["cell"] for m in OTHERS)] for name in tables.NARROW]
-        publish("real.md", "other", ["Table", *map(bifax.MODELS.get, OTHERS)], rows)
-    if "ovarian" in chosen:
-        rows, fits = [], [isolated("real", "ovarian", seed) for seed in range(2)]
-        for seed, (one, rival) in enumerate([fits, fits[::-1]]):
-            best = np.abs(np.array(one["units"]).T @ rival["units"]).max(1)[one["stable"]]
-            rows.append([seed, one["score"], len(one["stable"]), len(best), int((best > 0.9).sum()), one["seconds"]])
-        header = ["Seed", "Held-out score", "Shared", "Stable", "Of those, found by the other seed", "Seconds"]
-        publish("real.md", "ovarian", header, rows)
+        publish("methods/real.md", "other", ["Table", *map(bifax.MODELS.get, OTHERS)], rows)
     if "mixing" in chosen:
         pairs = [
             [isolated("real", "mixing", trajectories, seed) for trajectories in (False, True)]
@@ -114,7 +99,7 @@ def main() -> None:
             for seed, (plain, ours) in enumerate(pairs)
         ]
         header = ["Seed", "Gibbs alone", "With trajectories", "Ratio", "Ratio for the slowest entry"]
-        publish("real.md", "mixing", header, rows)
+        publish("methods/speed.md", "mixing", header, rows)
 
 
 if __name__ == "__main__":

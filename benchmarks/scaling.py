@@ -1,4 +1,4 @@
-"""How time and memory grow with rows and variables. Writes the last two tables of docs/speed.md."""
+"""How time and memory grow with rows and variables. Writes a table of docs/methods/speed.md."""
 
 import tempfile
 import time
@@ -21,19 +21,6 @@ def studies(rows: int, variables: int) -> bifax.Studies:
             for s in range(4)
         ]
     )
-
-
-def more_rows() -> dict:
-    """The sweeps of two sizes, timed in turn so that the machine's drift falls on both."""
-    both = studies(400, 40), studies(4000, 40)
-    fits = [
-        [bifax.fit(bifax.BMSFA(6, 2), data, chains=1, draws=1000, progress=False) for data in both] for _ in range(9)
-    ]
-    return {
-        "ratio": np.median(
-            [np.divide(*(common.settings(one)["sampling_seconds"] for one in pair[::-1])) for pair in fits]
-        )
-    }
 
 
 def fit(rows: int, variables: int, sweeps: int, budget: float) -> dict:
@@ -90,14 +77,7 @@ def main() -> None:
         results[f"10,000,000 x 42 from {library.capitalize()}"] = isolated("scaling", "streamed", library)
     keys = {"Sweep, ms": "sweep", "Whole run, s": "seconds", "Peak GB": "gigabytes", "Factors kept": "counts"}
     rows = [[label, *map(result.get, keys.values())] for label, result in results.items()]
-    publish("speed.md", "scaling", ["Rows x variables", *keys], rows)
-    rows = [
-        ["400 to 4,000 rows, of 40 variables", "1 for the sweep", isolated("scaling", "more_rows")["ratio"], None, None]
-    ]
-    for size in (500, 5000):
-        ratios = (wide[10 * size][key] / wide[size][key] for key in ("sweep", "seconds", "gigabytes"))
-        rows.append([f"{size:,} to {10 * size:,} variables", "12 or less", *ratios])
-    publish("speed.md", "growth", ["Ten times the data", "Aim", "Sweep", "Whole run", "Peak memory"], rows)
+    publish("methods/speed.md", "scaling", ["Rows x variables", *keys], rows)
 
 
 if __name__ == "__main__":

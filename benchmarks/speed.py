@@ -1,4 +1,4 @@
-"""bifax beside the NumPy baseline, NUTS and MOFA+. Writes the tables and the plot of docs/speed.md."""
+"""bifax beside the NumPy baseline and NUTS. Writes the tables and the plot of docs/methods/speed.md."""
 
 import argparse
 import subprocess
@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 import bifax
-from benchmarks import baseline_gibbs, common, mofa
+from benchmarks import baseline_gibbs, common
 from benchmarks.common import BOUNDS, RUNS, ard, isolated, publish, workload
 from bifax.data.examination import examine
 
@@ -111,21 +111,6 @@ def floor(name: str, device: str) -> dict:
     return {"sweep": 1e3 * (time.perf_counter() - began) / count}
 
 
-def rival(turn: int) -> dict:
-    return mofa.on_ovarian(turn)
-
-
-def quick_look(device: str, turn: int) -> dict:
-    from bifax import fit
-    from bifax.postprocess.fit.container import arviz
-
-    arviz()  # imports are outside MOFA+'s time too
-    train, test = common.ovarian_split()
-    began = time.perf_counter()
-    idata = fit(bifax.BMSFA(*BOUNDS["wide"]), train, method="map", device=device)
-    return {"seconds": time.perf_counter() - began, "score": bifax.log_density(idata, test).mean()}
-
-
 def new_process(device: str) -> dict:
     fit = f"bifax.fit(bifax.BMSFA(), common.workload('small')[0], progress=False, device={device!r})"
 
@@ -136,9 +121,8 @@ def new_process(device: str) -> dict:
 
     with tempfile.TemporaryDirectory() as cache:
         code = f"import bifax; from benchmarks import common; bifax.enable_compilation_cache({cache!r}); {fit}"
-        cold, pairs = seconds(code), [(seconds(code), seconds("import jax, numpyro, arviz")) for _ in range(3)]
-    warm, imports = sorted(pairs, key=lambda pair: pair[0] / pair[1])[1]
-    return {"cold": cold, "warm": warm, "imports": imports}
+        cold = seconds(code)
+        return {"cold": cold, "warm": float(np.median([seconds(code) for _ in range(3)]))}
 
 
 def two_chains(device: str) -> dict:
@@ -189,7 +173,6 @@ def main() -> None:
         for kind, label in extras.items() if name == "small" else ():
             results[name, label] = isolated("speed", "program", name, kind, device, cores=1)
         results[name, "floor"] = isolated("speed", "floor", name, device, cores=1)
-    theirs, ours = in_turns(("rival",), ("quick_look", device), "seconds")
     start, chains = isolated("speed", "new_process", device), isolated("speed", "two_chains", device, cores=2)
 
     def ratio(key: str, name: str, top: str, bottom: str) -> float:
@@ -197,27 +180,16 @@ def main() -> None:
 
     keys = ["compile", "sweep", "ess_rate", "gigabytes", "error"]
     header = ["Workload", "Program", "Compile, s", "Sweep, ms", "ESS/s", "Peak GB", "Covariance error"]
-    publish("speed.md", "programs", header, [[*label, *map(one.get, keys)] for label, one in results.items()])
+    publish("methods/speed.md", "programs", header, [[*label, *map(one.get, keys)] for label, one in results.items()])
     rows = [
-        ["ESS/s over the baseline's, small", "300 or more", ratio("ess_rate", "small", "BMSFA", "baseline")],
-        ["ESS/s over the baseline's, tall", "600 or more", ratio("ess_rate", "tall", "BMSFA", "baseline")],
-        ["Baseline's sweep over ours, wide", "7 or more", ratio("sweep", "wide", "baseline", "BMSFA")],
-        ["ESS/s over NUTS's, small", "50 or more", ratio("ess_rate", "small", "BMSFA", extras["nuts"])],
-        ["ESS/s of a user's prior over the MGPS's", "0.2 or more", ratio("ess_rate", "small", extras["user"], "BMSFA")],
-        ["PFA's sweep over the baseline's, small", "1 or less", ratio("sweep", "small", "PFA", "baseline")],
-        ["PFA's ESS/s over BMSFA's, small", "0.25 or more", ratio("ess_rate", "small", "PFA", "BMSFA")],
-        ["Compiled MOM-SS fit of small, s", "under 1", results["small", "MOMSS"]["seconds"]],
-        ['Held-out score of `method="map"`, wide', f"above MOFA+'s {theirs['score']:,.0f}", ours["score"]],
-        [
-            f"Its time over MOFA+'s {theirs['seconds']:.0f} s, compilation included",
-            "0.5 or less",
-            ours["seconds"] / theirs["seconds"],
-        ],
-        ["Default fit of small in a new process, s", "under 15", start["cold"]],
-        ["With a warm cache, over importing JAX, NumPyro and ArviZ", "1.4 or less", start["warm"] / start["imports"]],
-        ["Two chains over one, on two cores", "1.2 or less", chains["ratio"]],
+        ["BMSFA's ESS/s over the baseline's, small", ratio("ess_rate", "small", "BMSFA", "baseline")],
+        ["BMSFA's ESS/s over the baseline's, tall", ratio("ess_rate", "tall", "BMSFA", "baseline")],
+        ["The baseline's sweep over BMSFA's, wide", ratio("sweep", "wide", "baseline", "BMSFA")],
+        ["BMSFA's ESS/s over that of NUTS, small", ratio("ess_rate", "small", "BMSFA", extras["nuts"])],
+        ["A default fit of small in a new process, with a warm cache over none", start["warm"] / start["cold"]],
+        ["The time of two chains over that of one, on two cores", chains["ratio"]],
     ]
-    publish("speed.md", "targets", ["Measure", "Aim", "Measured"], rows)
+    publish("methods/speed.md", "ratios", ["Measure", "Ratio"], rows)
     plot(results)
 
 

@@ -1,4 +1,6 @@
-"""The paper's simulation study: five scenarios, nine methods, true and over-specified sizes. Writes docs/study.md.
+"""The paper's simulation study: five scenarios, nine methods, true and over-specified sizes.
+
+Writes docs/methods/study.md.
 
 Finished replicates are stored in benchmarks/runs, so the command resumes, and a larger count adds to them.
 """
@@ -93,27 +95,6 @@ def one_comparison(scenario: int, sizing: str, method: str, seed: int) -> dict:
     return {"picked": table.index[0], "shared": shared, "right": shared == truth.shared_loadings.shape[1]}
 
 
-def beside_r(scenario: int) -> dict:
-    """Medians over the authors' own five runs of a scenario, each as (ours, that of their R estimates)."""
-    bifax.enable_compilation_cache(common.RUNS / "compiled")
-    runs = [common.reference(("pfa", "momss", "sufa")[scenario - 1], replicate) for replicate in range(1, 6)]
-    truth, table = bifax.simulate(scenario).truth, {}
-    for method in study_tables.PAPER_MODELS:
-        errors, rvs = [], []
-        for data, run in runs:
-            idata = one_chain(model_for(scenario, "true", method, data, truth), data)
-            both = common.covariances(idata), run[f"{method}_sigma"]
-            errors.append([common.covariance_error(one, run["true_sigma"]) for one in both])
-            if method != "ind":
-                both = bifax.loadings(idata), run[f"{method}_phi"]
-                rvs.append([bifax.rv_coefficient(one, run["true_phi"]) for one in both])
-        table[method] = {
-            "shared RV": np.median(rvs, 0).tolist() if rvs else [None, None],
-            "total error": np.median(errors, 0).tolist(),
-        }
-    return table
-
-
 def replicates(scenario: int, sizing: str, method: str, count: int) -> dict:
     """One task. It has a process to itself, so its replicates share compiled code and no other task's memory."""
     bifax.enable_compilation_cache(common.RUNS / "compiled")
@@ -147,8 +128,6 @@ def main() -> None:
     options = parser.parse_args()
     with ThreadPoolExecutor(options.jobs) as executor:
         study_tables.write(run(dict(enumerate(options.replicates, 1)), executor))
-    common.require_data()
-    study_tables.write_beside_r({scenario: common.isolated("study", "beside_r", scenario) for scenario in (1, 2, 3)})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The tables and plots of docs/study.md, with the paper's figures beside ours."""
+"""The tables and plots of docs/methods/study.md, with the paper's figures beside ours."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ import bifax
 from benchmarks import common
 
 LABELS = bifax.MODELS | {"sufa_given": "SUFA, sizes given", "tetris_given": "Tetris, matrix given"}
-PAPER_MODELS = [name for name in bifax.MODELS if name != "graded"]
 PARTS = ("shared", "specific", "total")
 BOXES = {"widths": 0.6, "medianprops": {"color": "#0072B2", "linewidth": 2}, "flierprops": {"markersize": 2}}
 #: The paper's mean counts with over-specified sizes, as (shared, other factors per study).
@@ -85,17 +84,11 @@ def write(results: pd.DataFrame) -> None:
     true, over = (results[results["sizing"] == sizing] for sizing in ("true", "over"))
     header = ["Scenario", "Method", "Runs", *(f"{kind}, {part}" for kind in ("RV", "Error") for part in PARTS)]
     plots = "study_accuracy", "study_cost"
-    common.publish("study.md", "true", [*header, "Seconds", "Peak GB"], _accuracy(true), plots)
-    common.publish("study.md", "over", [*header, "Seconds", "Peak GB"], _accuracy(over))
+    common.publish("methods/study.md", "true", [*header, "Seconds", "Peak GB"], _accuracy(true), plots)
+    common.publish("methods/study.md", "over", [*header, "Seconds", "Peak GB"], _accuracy(over))
     counted = pd.concat([over, true[true["method"] == "tetris"]])
-    common.publish("study.md", "counts", [*header[:3], "Shared", "Others per study"], _counts(counted))
+    common.publish("methods/study.md", "counts", [*header[:3], "Shared", "Others per study"], _counts(counted))
     picks = _picks(results[results["method"] == "compare"])
-    common.publish("study.md", "compare", ["Scenario", "Shared count right", "Model picked"], picks)
+    common.publish("methods/study.md", "compare", ["Scenario", "Shared count right", "Model picked"], picks)
     _plot(true, {f"{part}_rv": f"RV, {part}" for part in PARTS}, "study_accuracy", "linear")
     _plot(true, {"seconds": "seconds", "gigabytes": "peak GB"}, "study_cost", "log")
-
-
-def write_beside_r(results: dict[int, dict]) -> None:
-    columns = [(scenario, measure) for scenario in results for measure in ("shared RV", "total error")]
-    rows = [[LABELS[method], *(_beside(*results[s][method][m]) for s, m in columns)] for method in PAPER_MODELS]
-    common.publish("study.md", "beside_r", ["Method", *(f"{s}: {measure}" for s, measure in columns)], rows)

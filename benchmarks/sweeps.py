@@ -1,4 +1,4 @@
-"""The loops at which a sweep would make a GPU wait, and its operations. Writes a table of docs/speed.md."""
+"""The loops at which a sweep would make a GPU wait, and its operations. Writes a table of docs/reference/limits.md."""
 
 import re
 from collections.abc import Iterator
@@ -57,7 +57,7 @@ def main() -> None:
         for name, model, data in [*cases, ("tall", bifax.BMSFA(6, 2), tall)]
     ]
     header = ["Workload", "Model", "Loops of unknown length, CPU", "The same, accelerator", "Operations"]
-    common.publish("speed.md", "sweeps", header, rows)
+    common.publish("reference/limits.md", "sweeps", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Trials with a known answer: does bifax find own factors where there are some, and only there?
 
-Writes the tables of docs/evidence.md. Sizes are the defaults. Each fit is one short chain, since there are hundreds;
-`--full` gives them the default chains instead.
+Writes the tables of docs/methods/claims.md. Sizes are the defaults. Each fit is one short chain, since there are
+hundreds; `--full` gives them the default chains instead.
 """
 
 import argparse
@@ -68,7 +68,7 @@ def main() -> None:
 
     if "gaussian" in options.tables:
         rows = [[size, false(run(gaussian, [size], (50, 300, 2000), range(10)))] for size in (6, 12, 40)]
-        common.publish("evidence.md", "gaussian", ["Variables", "Fits with a false factor"], rows)
+        common.publish("methods/claims.md", "gaussian", ["Variables", "Fits with a false factor"], rows)
     if "recorded" in options.tables:
         rows = []
         for kind in ("heavy", "bad_rows", "skewed"):
@@ -77,10 +77,10 @@ def main() -> None:
             rows[-1] += [share([any(one["own"][2:]) for one in results])]
             rows[-1] += [share([count for one in results for count in one["own"][:2]])]
         header = ["Rows", "Fits with a `DataWarning`", "With a false factor", "Studies whose true factor was kept"]
-        common.publish("evidence.md", "recorded", header, rows)
+        common.publish("methods/claims.md", "recorded", header, rows)
     if "splits" in options.tables:
         rows = [[name, *(false(run(split, [model], [name], range(SEEDS))) for model in MODELS)] for name in POPULATIONS]
-        common.publish("evidence.md", "splits", ["Population", *MODELS], rows)
+        common.publish("methods/claims.md", "splits", ["Population", *MODELS], rows)
 
 
 if __name__ == "__main__":

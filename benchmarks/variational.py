@@ -1,4 +1,7 @@
-"""GradedFA and the variational fits, beside MOFA+ and the samplers. Writes the tables of docs/wide.md."""
+"""GradedFA and the variational fits, beside MOFA+ and the samplers.
+
+Writes the tables of docs/methods/variational.md.
+"""
 
 import argparse
 import time
@@ -11,30 +14,14 @@ from benchmarks.common import isolated, publish
 from bifax.data.scenarios import sparse_loadings
 from bifax.postprocess.fit.container import arviz
 
-#: The model and the method of each fit of the ovarian data.
-OVARIAN = {
-    "GradedFA by VI": (bifax.GradedFA(), "vi"),
-    "The same with StudentT": (bifax.GradedFA(likelihood=bifax.likelihoods.StudentT()), "vi"),
-    "GradedFA by Gibbs": (bifax.GradedFA(), "gibbs"),
-    "BMSFA by Gibbs": (bifax.BMSFA(), "gibbs"),
-    "PFA by Gibbs": (bifax.PFA(), "gibbs"),
-}
 STUDIES, ROWS, VARIABLES, FACTORS = 10, 2000, 2000, 30
 
 
-def timed_fit(model: bifax.Model, data: bifax.Studies, method: str) -> tuple[object, float]:
+def timed_fit(model: bifax.Model, data: bifax.Studies, **options: object) -> tuple[object, float]:
     """Imports are outside the time, as MOFA+'s are."""
     fit, _ = bifax.fit, arviz()
     began = time.perf_counter()
-    return fit(model, data, method=method, progress=False), time.perf_counter() - began
-
-
-def ovarian(case: int) -> dict:
-    (train, test), (model, method) = common.ovarian_split(), list(OVARIAN.values())[case]
-    idata, seconds = timed_fit(model, train, method)
-    kept = bifax.evidence(idata).query("kept")
-    stable = f"{kept['stable'].sum()} of {len(kept)}"
-    return {"seconds": seconds, "score": bifax.log_density(idata, test).mean(), "stable": stable}
+    return fit(model, data, progress=False, **options), time.perf_counter() - began
 
 
 def large(rival: bool) -> dict:
@@ -53,7 +40,7 @@ def large(rival: bool) -> dict:
     if rival:
         seconds, covariance = mofa.fit(data, FACTORS)
     else:
-        idata, seconds = timed_fit(bifax.GradedFA(FACTORS), data, "vi")
+        idata, seconds = timed_fit(bifax.GradedFA(FACTORS), data, method="vi")
 
         def covariance(s: int) -> np.ndarray:
             return bifax.covariance(idata, data.names[s]).to_numpy()
@@ -84,7 +71,7 @@ def coverage(name: str, seed: int) -> dict:
 
 
 def main() -> None:
-    parser, names = argparse.ArgumentParser(description=__doc__), ["reference", "coverage", "ovarian", "large"]
+    parser, names = argparse.ArgumentParser(description=__doc__), ["reference", "coverage", "large"]
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
     chosen = parser.parse_args().tables
     common.require_data()
@@ -94,23 +81,23 @@ def main() -> None:
             ours, exact = (common.stored("variational", reference, replicate, method) for method in ("vi", "gibbs"))
             same = "yes" if ours["counts"] == exact["counts"] else "no"
             rows.append([replicate, ours["error"], exact["error"], ours["error"] / exact["error"], same])
-        publish("wide.md", "reference", ["Run", "Error of VI", "Error of Gibbs", "Ratio", "Same counts"], rows)
+        publish(
+            "methods/variational.md",
+            "reference",
+            ["Run", "Error of VI", "Error of Gibbs", "Ratio", "Same counts"],
+            rows,
+        )
     if "coverage" in chosen:
         rows = []
         for name in ("GradedFA", "BMSFA", "StackFA", "IndFA"):
             runs = [common.stored("variational", coverage, name, seed) for seed in range(10)]
             passed = f"{sum(one['passed'] for one in runs)} of {len(runs)}"
             rows.append([name, f"{np.mean([one['coverage'] for one in runs]):.1%}", passed])
-        publish("wide.md", "coverage", ["Model", "Coverage", "Verdict passes"], rows)
-    if "ovarian" in chosen:
-        fits = {"MOFA+": isolated("mofa", "on_ovarian")}
-        fits |= {label: isolated("variational", "ovarian", case) for case, label in enumerate(OVARIAN)}
-        rows = [[label, *map(one.get, ("score", "stable", "seconds"))] for label, one in fits.items()]
-        publish("wide.md", "ovarian", ["Fit", "Held-out score", "Stable factors", "Seconds"], rows)
+        publish("methods/variational.md", "coverage", ["Model", "Coverage", "Verdict passes"], rows)
     if "large" in chosen:
         fits = {label: isolated("variational", "large", label == "MOFA+") for label in ("GradedFA by VI", "MOFA+")}
         rows = [[label, one["seconds"], one["gigabytes"], one["error"]] for label, one in fits.items()]
-        publish("wide.md", "large", ["Fit", "Seconds", "Peak GB", "Covariance error"], rows)
+        publish("methods/variational.md", "large", ["Fit", "Seconds", "Peak GB", "Covariance error"], rows)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ def test_measures_match_the_public_functions():
     assert (found["shared"], found["others"]) == (2, 1)
 
 
+@pytest.mark.long
 def test_the_study_runs_on_an_executor_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setenv("BIFAX_RUNS", str(tmp_path))
     monkeypatch.setattr(common, "RUNS", tmp_path)

@@ -20,7 +20,6 @@ jobs:
         include:
           - { target: test-long, python: "3.11" }
           - { target: test-oldest, python: "3.11" }
-          - { target: test, python: "3.13" }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -96,7 +96,7 @@ def take_logarithms(data: Studies, offsets: Mapping[str, float]) -> Studies:
 
 
 def filter_variation(data: Studies, threshold: float = 0.16) -> Studies:
-    """Keep the variables whose coefficient of variation, sd / |mean|, reaches `threshold` in some study.
+    """Keep the variables whose coefficient of variation, `sd / |mean|`, reaches `threshold` in some study.
 
     Example:
         >>> rows = pd.DataFrame({"study": "a", "flat": [100, 101, 99], "up": [1, 2, 4], "down": [9, 3, 1]})

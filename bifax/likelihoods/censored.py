@@ -56,17 +56,17 @@ def _find_piles(data: Studies, end: Literal["min", "max"]) -> dict[str, dict[str
 
 @dataclass(frozen=True)
 class Censored(IntervalLikelihood):
-    """Detection limits. A record at a limit says only that the value is there or beyond.
+    """Detection limits. An observation at a limit says only that the value is there or beyond.
 
     A limit is in the data's units. Give one number, one for each variable, or a dict by variable name. Where
     laboratories differ, a variable's entry is a dict by study, or the whole is a study x variable DataFrame. Limits
     that differ from row to row go with the rows, by `Studies.with_limits`. If you give no limit at all, a value at
-    which a variable's least or greatest records pile up is taken as one.
+    which a variable's least or greatest values pile up is taken as one.
 
     Args:
         lower: The lower limits.
         upper: The upper limits.
-        beyond: "censored" declares that all records beyond a limit are censored. By default they are refused, unless
+        beyond: "censored" declares that all values beyond a limit are censored. By default they are refused, unless
             they are all one stand-in value, such as half the limit.
 
     Example:

@@ -8,7 +8,7 @@ from bifax.likelihoods.intervals import IntervalLikelihood
 
 @dataclass(frozen=True)
 class Gaussian(IntervalLikelihood):
-    """The records are the Gaussian rows themselves. This is the default, and by far the fastest.
+    """The observed values are the Gaussian rows themselves. This is the default, and by far the fastest.
 
     Example:
         >>> bifax.BMSFA().likelihood

@@ -31,7 +31,7 @@ class StudentT(IntervalLikelihood):
     """Heavy tails and outlying rows. Each row is a Gaussian row divided by the root of a weight of its own.
 
     It applies to whole rows, so it cannot be given by variable. `bifax.row_weights` gives each row's weight. The
-    covariances of a fit are those of the Gaussian rows. The records have df / (df - 2) times as much variance.
+    covariances of a fit are those of the Gaussian rows. The data have df / (df - 2) times as much variance.
 
     Args:
         df: The degrees of freedom. By default they are learned, under a Gamma(2, 0.1) prior, as `posterior["df"]`.

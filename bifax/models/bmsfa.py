@@ -33,7 +33,9 @@ def _first_shared_size(data: Prepared) -> int:
 
 @dataclass(frozen=True)
 class BMSFA(Model):
-    """Study s has the covariance Phi Phi' + Lambda_s Lambda_s' + Psi_s.
+    """Bayesian multi-study factor analysis: shared factors, and factors that are specific to one study.
+
+    Study s has the covariance Phi Phi' + Lambda_s Lambda_s' + Psi_s.
 
     Args:
         shared: The most shared factors. By default it is chosen from the data.

@@ -31,7 +31,9 @@ def normalise_strengths(
 
 @dataclass(frozen=True)
 class GradedFA(Model):
-    """Study s has the covariance Phi diag(v_s) Phi' + Psi_s, where v_sk is the strength of factor k in that study.
+    """Graded factor analysis: each factor has its own strength in each study.
+
+    Study s has the covariance Phi diag(v_s) Phi' + Psi_s, where v_sk is the strength of factor k in that study.
 
     Each strength is the square of a standard normal, so that it can be close to zero.
 

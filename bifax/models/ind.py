@@ -15,7 +15,9 @@ from bifax.priors.mgps import MGPS
 
 @dataclass(frozen=True)
 class IndFA(Model):
-    """Study s has the covariance Lambda_s Lambda_s' + Psi_s.
+    """Individual factor analysis: a separate factor model of each study.
+
+    Study s has the covariance Lambda_s Lambda_s' + Psi_s.
 
     Args:
         factors: The most factors: one number, or one per study. By default it is chosen from the data.

@@ -23,7 +23,9 @@ from bifax.numerics.arrays import Tensor
 
 @dataclass(frozen=True)
 class MOMSS(Model):
-    """y = alpha_s + beta x + Phi f + noise_s, with a spike-and-slab prior on each loading.
+    """Factor regression with a moment spike-and-slab prior: the studies differ in their means and noise.
+
+    y = alpha_s + beta x + Phi f + noise_s, with a spike-and-slab prior on each loading.
 
     Args:
         factors: The most factors. By default it is chosen from the data.

@@ -32,7 +32,9 @@ FACTOR_VARIANCE_PRIOR = (10.0, 0.1)
 
 @dataclass(frozen=True)
 class PFA(Model):
-    """Q_s y = Phi f + noise, so study s has the covariance Q_s^-1 (Phi V Phi' + Psi) Q_s^-T.
+    """Perturbed factor analysis: each study is a distorted copy of a reference study.
+
+    Q_s y = Phi f + noise, so study s has the covariance Q_s^-1 (Phi V Phi' + Psi) Q_s^-T.
 
     Args:
         factors: The most factors. By default it is chosen from the data.

@@ -22,7 +22,9 @@ from bifax.priors.mgps import MGPS
 
 @dataclass(frozen=True)
 class StackFA(Model):
-    """Every study has the covariance Phi R Phi' + Psi, where R is the identity unless the factors are `correlated`.
+    """Stacked factor analysis: one factor model of all studies.
+
+    Every study has the covariance Phi R Phi' + Psi, where R is the identity unless the factors are `correlated`.
 
     Args:
         factors: The most factors. By default it is chosen from the data.

@@ -33,7 +33,9 @@ def singular_value_rule(data: Prepared, share: float = 0.95) -> int:
 
 @dataclass(frozen=True)
 class SUFA(Model):
-    """Study s has the covariance Phi (I + A_s A_s') Phi' + Psi.
+    """Subspace factor analysis: each study's own factors are mixtures of the shared ones.
+
+    Study s has the covariance Phi (I + A_s A_s') Phi' + Psi.
 
     Args:
         shared: The most shared factors, K. By default, the paper's 95% singular value rule.

@@ -45,7 +45,9 @@ def _known_sharing(sharing: object) -> KnownSharing:
 
 @dataclass(frozen=True)
 class Tetris(Model):
-    """Study s has the covariance Phi diag(T_s) Phi' + Psi_s, with an Indian buffet process on T.
+    """Combinatorial multi-study factor analysis: a factor may belong to any subset of the studies.
+
+    Study s has the covariance Phi diag(T_s) Phi' + Psi_s, with an Indian buffet process on T.
 
     Args:
         factors: The columns of T in all. By default it is chosen from the data.

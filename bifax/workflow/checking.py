@@ -80,7 +80,7 @@ def add_log_likelihood(idata: InferenceData, data: Any, *, program: "ModelLike |
     their posterior, so that leaving a row out accounts for them. The rows of a cluster are added up, so that they are
     left out together. PFA has its perturbations for some draws only, so its result is thinned to those.
 
-    The density of censored, ordinal, ranked or counted records is simulated, so the fit is thinned to 100 draws of each
+    The density of censored, ordinal, ranked or counted values is simulated, so the fit is thinned to 100 draws of each
     chain. So is that of a program whose likelihood is not Gaussian. The group's attribute `simulation_error` is the
     typical error of one value. If such a program records the site "log_likelihood", that is used instead.
 

@@ -265,7 +265,7 @@ def compare(
 ) -> pd.DataFrame:
     """Fit each model to training rows, and score it on the others. The best model is the first row.
 
-    Means, scales, covariate effects and default bounds all come from the training rows alone. All densities are in the
+    Means, scales, covariate effects and default sizes all come from the training rows alone. All densities are in the
     data's units. A program whose likelihood is not Gaussian is run on the held-out rows, with their latent values
     integrated out, and has no `reconstruction_error`.
 

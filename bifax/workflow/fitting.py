@@ -90,7 +90,7 @@ def fit(
     give are obeyed exactly. BMSFA is fitted again without any own factor that its test rejects, if `specific` is open
     or if that factor may stand for a shared one.
 
-    It warns of what `check` finds in the data, when the chains disagree, and when a size bound was reached. Ctrl-C
+    It warns of what `check` finds in the data, when the chains disagree, and when a maximum size was reached. Ctrl-C
     returns the draws made so far, marked as partial.
 
     Args:
@@ -127,7 +127,7 @@ def fit(
             a factor that some study lacks is kept only if the studies really differ along it. Otherwise it is "noise".
         level: The chance of keeping any such factor among studies that do not differ. By default 0.05.
         align: False returns the draws as the chains made them. Most priors leave the rotation of the factors free, and
-            the mean of such draws means nothing until `bifax.align` has turned them. No covariance is affected.
+            the mean of such draws means nothing until `bifax.align` has rotated them. No covariance is affected.
 
     Example:
         >>> idata = bifax.fit(bifax.BMSFA(), data, progress=False)

@@ -96,7 +96,7 @@ def align(
 
     Args:
         idata: A fit.
-        method: "procrustes" turns each draw towards the varimax rotation of their mean, and "spectral"
+        method: "procrustes" rotates each draw towards the varimax rotation of their mean, and "spectral"
             towards its principal axes. "varimax" and "matchalign" rotate each draw by varimax, then match
             its columns: optimally to the mean, or greedily to a pivot draw.
         rule: By default, the one that `fit` used. "noise" keeps the factors that stand above what pure noise gives.

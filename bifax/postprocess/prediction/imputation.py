@@ -79,7 +79,7 @@ def impute(idata: InferenceData, data: Any, *, level: float) -> Imputed: ...
 def impute(idata: InferenceData, data: Any, *, level: float | None = None) -> pd.DataFrame | Imputed:
     """Fill missing values with their posterior predictive means, in the data's own units and row order.
 
-    A censored, ordinal, ranked or counted variable gets its predictive median, which is a valid record. A variable
+    A censored, ordinal, ranked or counted variable gets its predictive median, which is a valid value. A variable
     that had one value throughout a study, such as a gene that was never detected there, gets that value.
 
     Args:

@@ -101,7 +101,7 @@ def scores(idata: InferenceData, new: Any, method: ScoreMethod = "posterior") ->
 def reconstruct(idata: InferenceData, new: Any, method: ScoreMethod = "posterior") -> pd.DataFrame:
     """Rebuild rows from their `scores`, in the data's units, with the study means and covariate effects.
 
-    Under another likelihood the result is the record of the rebuilt latent row, or for counts their expected value.
+    Under another likelihood the result is the observed form of the rebuilt latent row, or for counts their mean.
 
     Example:
         >>> bifax.reconstruct(idata, data).shape
@@ -128,7 +128,7 @@ def log_density(idata: InferenceData, new: Any) -> pd.Series:
     the noise, so that no variables x variables matrix is formed. A study that the fit has not seen gets the shared
     factors and the average noise, and is centred as for `scores`.
 
-    The same covariance serves records that are censored, ordinal, ranked or counted. Their density is simulated:
+    The same covariance serves values that are censored, ordinal, ranked or counted. Their density is simulated:
     `attrs["simulation_error"]` is the standard error of its mean over the rows, and `attrs["largest_error"]` that of
     the worst row.
 

@@ -19,7 +19,7 @@ def _standardised_perturbations(fit: Fit, name: str) -> np.ndarray:
 
 
 def perturbation_size(idata: InferenceData) -> pd.Series:
-    """How far PFA moves each study: |E Q_s - I| / sqrt(P), in Frobenius norm and standardised units.
+    """How far PFA moves each study: `|E Q_s - I| / sqrt(P)`, in Frobenius norm and standardised units.
 
     Example:
         >>> perturbed = bifax.fit(bifax.PFA(4), data, draws=200, warmup=200, progress=False)
@@ -35,7 +35,7 @@ def perturbation_size(idata: InferenceData) -> pd.Series:
 
 
 def study_distances(idata: InferenceData) -> pd.DataFrame:
-    """PFA's distances between studies: |E Q_s^-1 - E Q_t^-1| / sqrt(P), in the same norm and units.
+    """PFA's distances between studies: `|E Q_s^-1 - E Q_t^-1| / sqrt(P)`, in the same norm and units.
 
     Example:
         >>> perturbed = bifax.fit(bifax.PFA(4), data, draws=200, warmup=200, progress=False)
