@@ -109,15 +109,16 @@ def _separate_labels(figure: Figure, axis: Axis) -> bool:
 
 
 def _narrow_legend(ax: Axes, legend: Legend) -> None:
-    """Put a legend that is wider than its axes above them, in as many columns as fit."""
+    """Put a legend that is wider than its axes in as many columns as fit."""
     if legend.get_window_extent().width <= ax.get_window_extent().width:
         return
     handles = [handle for handle in legend.legend_handles if handle is not None]
     labels = [text.get_text() for text in legend.get_texts()]
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1)}
+    if not ax.axison:  # with no ticks or label below, it goes there and leaves the top to the title
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}
     for columns in range(len(labels), 0, -1):
-        legend = ax.legend(
-            handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize=FONT - 1
-        )
+        legend = ax.legend(handles, labels, ncols=columns, frameon=False, fontsize=FONT - 1, **place)
         if legend.get_window_extent().width <= ax.get_window_extent().width:
             return
 
@@ -193,6 +194,9 @@ def save(plot: Axes | Figure, path: str | os.PathLike, width: Width = "single", 
     with _copy_of(figure) as twin, matplotlib.rc_context(STYLE):
         if not _fit_to_size(twin, wide, height):
             size = f"{wide:.0f} by {height:.0f} mm"
-            warn(f"At {size}, {Path(path).name} has no room for all its labels. Try a larger size.", BifaxWarning)
+            warn(
+                f"At {size}, the figure {Path(path).stem!r} has no room for all its labels. Try a larger size.",
+                BifaxWarning,
+            )
         with atomic(path) as temporary:
             twin.savefig(temporary, format=kind, dpi=DPI, metadata=FORMATS[kind])

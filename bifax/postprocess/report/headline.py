@@ -116,7 +116,7 @@ def _differing(fit: Fit, grounds: pd.DataFrame, names: list[str]) -> str:
     if len(names) == 1:
         return _claim(fit, names[0], grounds.loc[names[0]])
     if names:
-        return f"{count} differ between the studies: {in_prose(names, MOST_BRIEF)}."
+        return f"{count} differ in presence or in strength: {in_prose(names, MOST_BRIEF)}."
     if fit.is_tested:
         return "No pattern was shown to differ between the studies. That does not prove them alike."
     return "This model does not look for patterns that belong to only some of the studies."
@@ -149,7 +149,8 @@ def studies(fit: Fit, grounds: pd.DataFrame, loadings: pd.DataFrame) -> Answer:
     unclear = {name: by_status(fit, name)["unclear"] for name in fit.factors() if name not in names}
     doubts = [f"{name} is unclear in {listing(where, MOST_BRIEF)}." for name, where in unclear.items() if where]
     if doubts:
-        said.append(f"No study was shown to lack {count_phrase(len(doubts), 'further pattern')}, but some are unclear.")
+        subject = count_phrase(len(doubts), "further pattern")
+        said.append(f"{subject} {'are' if len(doubts) > 1 else 'is'} either present or unclear in each study.")
     return Answer(question, " ".join(said), points + _some(doubts) + _not_findings(fit, grounds))
 
 

@@ -117,12 +117,13 @@ class Report:
 
     @cached_property
     def doubts(self) -> list[worries.Worry]:
-        """All but convergence that should worry a reader."""
+        """All but convergence that should worry a reader, with what could make a false finding first."""
         findings = None if self.studies is None else self.checks[0]
         return [
+            *worries.of_the_claims(self.fit, self.grounds),
             *worries.of_the_run(self.fit, self.grounds),
             *worries.of_the_data(findings, self.measurement.noninvariant()),
-            *worries.of_the_claims(self.fit, self.grounds, self.misses, self.measurement.missed_standards()),
+            *worries.of_the_fit(self.misses, self.measurement.missed_standards()),
         ]
 
     def answers(self) -> list[headline.Answer]:

@@ -24,7 +24,7 @@ def count_phrase(number: int, noun: str) -> str:
 def in_prose(names: Iterable[object], most: int = 12) -> str:
     """A list as a sentence has it: "a, b and c", or "a, b and 7 more"."""
     words = [str(name) for name in names]
-    if len(words) > most:
+    if len(words) > most + 1:  # "1 more" would be no shorter than its name
         words = [*words[:most], f"{len(words) - most:,} more"]
     if len(words) < 2:
         return "".join(words)

@@ -47,8 +47,8 @@ def of_the_run(fit: Fit, grounds: pd.DataFrame) -> Iterator[Worry]:
         yield Worry("Some results do not hold for this model.", limits)
 
 
-def of_the_claims(fit: Fit, grounds: pd.DataFrame, misses: Misses, missed: list[str]) -> Iterator[Worry]:
-    """The doubts about what the factors say. `missed` are the fit indices that miss their standards."""
+def of_the_claims(fit: Fit, grounds: pd.DataFrame) -> Iterator[Worry]:
+    """The doubts about the differences between the studies."""
     differing = differing_factors(fit, grounds)
     caution = cautions(fit, differing)
     if caution:
@@ -64,6 +64,10 @@ def of_the_claims(fit: Fit, grounds: pd.DataFrame, misses: Misses, missed: list[
             "The p-values assume Gaussian data.",
             "There were no rows to permute, so the p-values are too small if the data are skewed or have heavy tails.",
         )
+
+
+def of_the_fit(misses: Misses, missed: list[str]) -> Iterator[Worry]:
+    """The doubt that the factors leave something out. `missed` are the fit indices that miss their standards."""
     if misses.real:
         yield Worry(
             f"The factors miss part of {count_phrase(len(misses.real), 'study')}.",
