@@ -14,7 +14,7 @@ Join: TypeAlias = Literal["inner", "outer"] | None
 
 def common_variables(measured: Bool[np.ndarray, "study variable"], variables: Sequence[str]) -> list[str]:
     """Those that every study measured."""
-    common = [name for name, is_common in zip(variables, measured.all(0), strict=True) if is_common]
+    common = [variables[p] for p in np.flatnonzero(measured.all(0)).tolist()]
     if not common:
         raise InputError("The studies have no variable in common.")
     return common
