@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 import bifax
 from benchmarks import common, ovarian, tables
+from bifax.postprocess.report.wording import permutation_p_text
 from bifax.postprocess.structures.views import view_of
 from bifax.postprocess.tables.loadings import all_loadings
 
@@ -80,9 +81,10 @@ def nutrition() -> None:
     for name, one in bifax.evidence(ranked).query("kept").iterrows():
         alike = theirs[rivals.index[rivals.map(set) == set(one["studies"])]]
         cosines = np.abs(ours[name] @ alike) / np.linalg.norm(alike, axis=0) / np.linalg.norm(ours[name])
-        grounds = [None if pd.isna(one[key]) else f"{one[key]:.{n}f}" for key, n in (("p_value", 3), ("novelty", 2))]
+        p_value = None if pd.isna(one["p_value"]) else permutation_p_text(view_of(ranked), one["p_value"])
+        novelty = None if pd.isna(one["novelty"]) else f"{one['novelty']:.2f}"
         again = f"{cosines.max():.2f}" if len(cosines) else "none"
-        rows.append([name, leading(ours[name]), *grounds, "yes" if one["stable"] else "no", again])
+        rows.append([name, leading(ours[name]), p_value, novelty, "yes" if one["stable"] else "no", again])
     header = [
         "Factor",
         "Largest standardised loadings",
