@@ -57,14 +57,11 @@ def timers(kind: str, scale: int) -> dict[str, Callable[[int], float]]:
     state, adapting = sampler.init(problem, prepared, np.random.default_rng(0)), jnp.array(False)
     found = {"sweep": repeated(lambda key, x, p: sampler.step(key, x, p, adapting).state, state, problem)}
     if scale == 1:
-        notes = {
-            "priors": jax.jit(
-                lambda: draw_priors(jax.random.key(0), Sweep(sampler.blocks, problem, state, adapting)).priors
-            )()
-        }
+        first = Sweep(sampler.blocks, problem, state, adapting)
+        priors = jax.jit(lambda: draw_priors(jax.random.key(0), first).priors)()
 
         def step(key: jax.Array, carry: tuple, problem: object) -> tuple:
-            sweep = fill_gaps(key, Sweep(sampler.blocks, problem, carry[0], adapting, notes))
+            sweep = fill_gaps(key, Sweep(sampler.blocks, problem, carry[0], adapting).noting(priors=priors))
             return sweep.state, sweep.stats.root
 
         chunks, variables, _ = (values := state.imputation.values).shape
