@@ -21,7 +21,9 @@ def _new_names(given: list[str], factors: list[str]) -> dict[str, str]:
     """The names that --name gives. A factor's present name may itself hold an equals sign."""
     names = {}
     for flag in given:
-        factor = max((one for one in factors if flag.startswith(f"{one}=")), key=len, default=flag.partition("=")[0])
+        matches = [factor for factor in factors if flag.startswith(f"{factor}=")]
+        unknown = flag.partition("=")[0]  # name_factors refuses it, and lists the factors
+        factor = max(matches, key=len, default=unknown)
         if "=" not in flag or factor in names:
             raise InputError(f"--name takes FACTOR=NAME, once for each factor, not {flag!r}.")
         names[factor] = flag.removeprefix(f"{factor}=")

@@ -29,10 +29,7 @@ def relabel(fit: Fit) -> Fit:
         dims = [dim for dim in ("shared_factor", "other_factor") if dim in group.coords]
         fit.groups[name] = group.assign_coords(dict.fromkeys(dims, labels))
     if "specific_name" in fit.constants:
-        names = np.full(fit.constant("specific_name").shape, "", object)
-        for s in range(len(fit.studies)):
-            names[s, fit.kept(s)] = fit.names(s)
-        stored = ("study", "specific_factor"), names.astype(str)
+        stored = ("study", "specific_factor"), fit.other_names()
         fit.groups["constant_data"] = fit.groups["constant_data"].assign(specific_name=stored)
     return fit.reread()
 

@@ -98,6 +98,11 @@ def differing_factors(fit: Fit, grounds: pd.DataFrame) -> list[str]:
     return list(kept.index[significant | ~fit.sharing().all(0)])
 
 
+def is_by_permutation(fit: Fit) -> bool:
+    """Whether the test of a fit permuted rows. Without rows it rests on Gaussian theory."""
+    return fit.groups["differences"].attrs["method"] == "permutation"
+
+
 def permutations(fit: Fit) -> int:
     """How many permutations, or simulations in their place, the test of a fit made."""
     return fit.groups["differences"].sizes["deal"]
@@ -110,12 +115,11 @@ def least_p_value(fit: Fit) -> float:
 
 def describe_test(fit: Fit) -> str:
     """One or two sentences on how the factors that some study lacks were chosen."""
-    differences = fit.groups.get("differences")
     if len(fit.studies) == 1:
         return "With one study, nothing can tell a shared factor from a study's own."
-    if differences is None:
+    if not fit.is_tested:
         return "This fit has no test of whether the studies differ. Its factors are those that stand above the noise."
-    if differences.attrs["method"] == "permutation":
+    if is_by_permutation(fit):
         labelled = "whole clusters" if "cluster" in fit.settings.role_columns else "the rows"
         how = f"The p-values come from permuting the study labels of {labelled} {permutations(fit):,} times."
     else:
@@ -136,13 +140,12 @@ def evidence(idata: InferenceData) -> pd.DataFrame:
     Returns:
         A table indexed by factor. `studies` have it, as in `sharing`, and it is `kept` if tables and plots show it.
         `p_value` is the chance of so large a difference among studies that do not differ, allowing for the search over
-        studies and directions. At the default level it is never under 0.005, so report that as p ≤ 0.005.
-        A shared factor has one if it is shown to
-        be absent or stronger somewhere, and in GradedFA always. `novelty` is the share of the factor's standardised
-        loadings outside the span of the shared factors: near 0, it is a mixture of shared patterns that is stronger
-        here. `r_hat` is the worst of its three largest loadings'. It is `stable` if each chain by itself finds the same
-        loadings, with a congruence of 0.95 or more. A stable factor with an R-hat above 1.05 has rough intervals. A
-        variational fit has no `r_hat`.
+        studies and directions. At the default level it is never under 0.005, so report that as p ≤ 0.005. A shared
+        factor has one if it is shown to be absent or stronger somewhere, and in GradedFA always. `novelty` is the share
+        of the factor's standardised loadings outside the span of the shared factors: near 0, it is a mixture of shared
+        patterns that is stronger here. `r_hat` is the worst of its three largest loadings'. It is `stable` if each
+        chain by itself finds the same loadings, with a congruence of 0.95 or more. A stable factor with an R-hat above
+        1.05 has rough intervals. A variational fit has no `r_hat`.
 
     Example:
         >>> bifax.evidence(idata).query("kept").index.tolist()

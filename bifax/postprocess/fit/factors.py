@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from bifax.postprocess.fit.arrays import FitArrays
 
@@ -100,6 +100,13 @@ class FitFactors(FitArrays):
             f"partial_{partial_number[k]}" if in_several[k] else f"{self.studies[s]}_own_{own_number[k]}"
             for k in np.flatnonzero(kept[s])
         ]
+
+    def other_names(self) -> Shaped[np.ndarray, "study specific"]:
+        """The name of the factor in each specific column, which is empty if that is not kept."""
+        names = np.full(self.others_kept.shape, "", object)
+        for s in range(len(self.studies)):
+            names[s, self.kept(s)] = self.names(s)
+        return names.astype(str)
 
     def column_names(self, s: int | None) -> dict[int, str]:
         """The name of the factor in each of the `kept_columns`."""

@@ -2,8 +2,6 @@
 
 import copy
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, cast
 
@@ -55,8 +53,7 @@ def millimetres(width: Width) -> float:
     return check_between("width, in millimetres,", width, LEAST_SIDE)
 
 
-@contextmanager
-def _copy_of(figure: Figure) -> Iterator[Figure]:
+def _copy_of(figure: Figure) -> Figure:
     """A copy that can be changed. Matplotlib hands it to pyplot if the original is there, so this takes it back."""
     twin = copy.deepcopy(figure)
     if twin.canvas.manager is not None:
@@ -64,7 +61,7 @@ def _copy_of(figure: Figure) -> Iterator[Figure]:
 
         pyplot.close(twin)
     FigureCanvasAgg(twin)
-    yield twin
+    return twin
 
 
 def _draw_as_shapes(ax: Axes) -> None:
@@ -108,6 +105,18 @@ def _separate_labels(figure: Figure, axis: Axis) -> bool:
     return step == 1
 
 
+def _separate_annotations(ax: Axes) -> bool:
+    """Hide each text inside the axes that runs into an earlier one. Returns whether all still stand."""
+    placed: list[Bbox] = []
+    for text in ax.texts:
+        box = text.get_window_extent()
+        if box.count_overlaps(placed):
+            text.set_visible(False)
+        else:
+            placed.append(box)
+    return len(placed) == len(ax.texts)
+
+
 def _narrow_legend(ax: Axes, legend: Legend) -> None:
     """Put a legend that is wider than its axes in as many columns as fit."""
     if legend.get_window_extent().width <= ax.get_window_extent().width:
@@ -144,14 +153,7 @@ def _fit_to_size(figure: Figure, width: float, height: float) -> bool:
             _narrow_legend(ax, legend)
         if ax.axison:
             is_whole &= _separate_labels(figure, ax.xaxis) & _separate_labels(figure, ax.yaxis)
-        placed: list[Bbox] = []
-        for text in ax.texts:
-            box = text.get_window_extent()
-            if box.count_overlaps(placed):
-                text.set_visible(False)
-                is_whole = False
-            else:
-                placed.append(box)
+        is_whole &= _separate_annotations(ax)
     return is_whole
 
 
@@ -191,7 +193,8 @@ def save(plot: Axes | Figure, path: str | os.PathLike, width: Width = "single", 
     else:
         height = check_between("height, in millimetres,", height, LEAST_SIDE)
 
-    with _copy_of(figure) as twin, matplotlib.rc_context(STYLE):
+    twin = _copy_of(figure)
+    with matplotlib.rc_context(STYLE):
         if not _fit_to_size(twin, wide, height):
             size = f"{wide:.0f} by {height:.0f} mm"
             warn(

@@ -160,10 +160,10 @@ def _span(values: pd.Series, style: str) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def goodness(fit: Fit, misfit: pd.DataFrame | None, misses: Misses, indices: str, missed: list[str]) -> Answer:
+def goodness(fit: Fit, misfit: pd.DataFrame | None, misses: Misses, indices: str, poor_indices: list[str]) -> Answer:
     """How well the kept factors reproduce the studies.
 
-    `indices` is a sentence on the fit indices, if there are any, and `missed` are those that miss their standards.
+    `indices` is a sentence on the fit indices, if there are any, and `poor_indices` miss their usual standards.
     """
     question = "How well does the model fit?"
     if misfit is None or misfit.empty:
@@ -172,8 +172,8 @@ def goodness(fit: Fit, misfit: pd.DataFrame | None, misses: Misses, indices: str
         judged = f"The fit is poor in {_named_or_counted(misses.poor)}."
     elif misses.real:
         judged = f"The factors miss something real in {_named_or_counted(misses.real)}."
-    elif missed:
-        judged = f"The fit falls short of the usual standard for the {in_prose(missed)}."
+    elif poor_indices:
+        judged = f"The fit falls short of the usual standard for the {in_prose(poor_indices)}."
     else:
         judged = "No study shows clear misfit."
     error = f"The typical error of a correlation is {_span(misfit['residual'], '{:.2f}')}."

@@ -1,9 +1,11 @@
 """The methods of a fit, as a paper would give them."""
 
+from collections import Counter
+
 from bifax.data.preparation.normalization import describe_depth_use
 from bifax.postprocess.diagnostics.verdict import Judgement
 from bifax.postprocess.evidence.presence import LEAST_PRESENT, MOST_ABSENT
-from bifax.postprocess.evidence.table import permutations
+from bifax.postprocess.evidence.table import is_by_permutation, least_p_value, permutations
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.report.wording import by_likelihood, count_phrase, in_prose
 
@@ -79,8 +81,8 @@ def _preparation(fit: Fit) -> list[str]:
         said.append(f"Variables that were constant or an exact sum of others ({excluded}) were excluded.")
     if settings.depth is not None:
         said.append(describe_depth_use(settings.depth))
-    for offset in sorted(set((settings.logarithms or {}).values())):
-        count = list((settings.logarithms or {}).values()).count(offset)
+    offsets = Counter((settings.logarithms or {}).values())
+    for offset, count in sorted(offsets.items()):
         transform = f"log(x + {offset:g})" if offset else "log(x)"
         said.append(f"We took {transform} of {count_phrase(count, 'variable')}.")
     if settings.encoding:
@@ -199,7 +201,7 @@ def _selection(fit: Fit) -> list[str]:
 
 def _test(fit: Fit) -> str:
     count = permutations(fit)
-    if fit.groups["differences"].attrs["method"] != "permutation":
+    if not is_by_permutation(fit):
         source = f"{count:,} simulations of Gaussian studies that do not differ"
     elif "cluster" in fit.settings.role_columns:
         source = f"{count:,} permutations of the study labels among whole clusters"
@@ -208,7 +210,7 @@ def _test(fit: Fit) -> str:
     return (
         "The test compared a study's excess variance along the factor with the maximum over all studies and "
         f"directions (Westfall and Young, 1993) in {source}, so the smallest possible p-value was "
-        f"{1 / (count + 1):.2g}."
+        f"{least_p_value(fit):.2g}."
     )
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from bifax.postprocess.evidence.table import describe_test
 from bifax.postprocess.report.headline import by_status
 from bifax.postprocess.report.sections import Report
+from bifax.postprocess.report.worries import convergence
 
 
 def _counts(report: Report) -> list[str]:
@@ -21,11 +22,12 @@ def _counts(report: Report) -> list[str]:
 
 def summary(report: Report) -> str:
     """The answers with their details, and then the counts and the verdict in lines that a script can read."""
-    converged, message, *_ = report.judgement.verdict
+    verdict = report.judgement.verdict
     lines = [report.title]
     for question, brief, points in report.answers():
-        lines += ["", question, brief, *(f"- {point}" for point in points if point not in (brief, message))]
-    lines += ["", *_counts(report), f"Convergence: {'ok' if converged else 'NOT CONVERGED'}. {message}"]
+        details = [point for point in points if point not in (brief, verdict.message)]  # each is printed elsewhere
+        lines += ["", question, brief, *(f"- {point}" for point in details)]
+    lines += ["", *_counts(report), f"{convergence(verdict)} {verdict.message}"]
     if report.fit.is_tested:
         lines.append(f"Evidence: {describe_test(report.fit)}")
     return "\n".join(lines)

@@ -10,7 +10,7 @@ from bifax.errors import listing
 from bifax.postprocess.diagnostics.misfit import Misses
 from bifax.postprocess.diagnostics.verdict import Verdict
 from bifax.postprocess.evidence.cautions import cautions
-from bifax.postprocess.evidence.table import differing_factors
+from bifax.postprocess.evidence.table import differing_factors, is_by_permutation
 from bifax.postprocess.fit.trust import describe_limits
 from bifax.postprocess.fit.view import Fit
 from bifax.postprocess.report.headline import MOST_BRIEF, Answer
@@ -59,25 +59,25 @@ def of_the_claims(fit: Fit, grounds: pd.DataFrame) -> Iterator[Worry]:
             "No test chose the study-specific patterns.",
             "Any two samples differ by chance, and a factor model describes that as study-specific factors.",
         )
-    if differing and fit.is_tested and fit.groups["differences"].attrs["method"] != "permutation":
+    if differing and fit.is_tested and not is_by_permutation(fit):
         yield Worry(
             "The p-values assume Gaussian data.",
             "There were no rows to permute, so the p-values are too small if the data are skewed or have heavy tails.",
         )
 
 
-def of_the_fit(misses: Misses, missed: list[str]) -> Iterator[Worry]:
-    """The doubt that the factors leave something out. `missed` are the fit indices that miss their standards."""
+def of_the_fit(misses: Misses, poor_indices: list[str]) -> Iterator[Worry]:
+    """The doubt that the factors leave something out. `poor_indices` miss their usual standards."""
     if misses.real:
         yield Worry(
             f"The factors miss part of {count_phrase(len(misses.real), 'study')}.",
             f"The kept factors leave correlations unexplained in {listing(misses.real)}.",
         )
-    elif missed:
+    elif poor_indices:
         yield Worry(
             "The patterns do not explain all correlations.",
-            f"By the {in_prose(missed)}, the kept factors leave part of the correlations unexplained. Weaker patterns "
-            "may exist, which these data are too few to establish.",
+            f"By the {in_prose(poor_indices)}, the kept factors leave part of the correlations unexplained. Weaker "
+            "patterns may exist, which these data are too few to establish.",
         )
 
 
@@ -100,11 +100,15 @@ def of_the_data(findings: list[Finding] | None, noninvariant: list[str]) -> Iter
         )
 
 
+def convergence(verdict: Verdict) -> str:
+    """The verdict in a word."""
+    return f"Convergence: {'ok' if verdict.converged else 'NOT CONVERGED'}."
+
+
 def answer(verdict: Verdict, worries: list[Worry]) -> Answer:
     """Convergence, and then every doubt."""
-    convergence = f"Convergence: {'ok' if verdict.converged else 'NOT CONVERGED'}."
     briefs = [one.brief for one in worries] or ["No other check found a problem."]
     if len(briefs) > MOST_BRIEF + 1:
         briefs = [*briefs[:MOST_BRIEF], f"{len(briefs) - MOST_BRIEF} more doubts follow."]
     points = [verdict.message, *(one.detail for one in worries if one.detail)]
-    return Answer("What should worry me?", " ".join([convergence, *briefs]), points)
+    return Answer("What should worry me?", " ".join([convergence(verdict), *briefs]), points)

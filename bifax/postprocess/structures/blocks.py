@@ -86,7 +86,4 @@ class BlockFit(Fit):
             self.constants["specific_candidate"] = dims, candidate
             self.constants["specific_p_value"] = dims, p_values
         if own:
-            names = np.full(shape, "", object)
-            for s in range(studies):
-                names[s, kept[s]] = self.names(s)
-            self.constants["specific_name"] = dims, names.astype(str)
+            self.constants["specific_name"] = dims, self.other_names()
