@@ -17,7 +17,7 @@ from bifax.inference.samplers import bmsfa
 from bifax.inference.steps.state import Sweep
 
 TESTS = Path(__file__).parent
-#: Written by commits 7f99f42 and a3afb82. Never regenerate them; a later release adds a file of its own.
+#: Written by commits 7f99f42 and a3afb82, and by version 0.2.0. Never regenerate them: each release adds its own file.
 RELEASES = {file.stem: json.loads(file.read_text()) for file in sorted(TESTS.glob("saved/interface*.json"))}
 #: The noise rule reported false factors. None now means the rule of the fit, which for a released fit is "noise".
 CORRECTED = {"rule positional_or_keyword 'noise'": "rule positional_or_keyword None"}
