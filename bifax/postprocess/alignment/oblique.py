@@ -35,10 +35,9 @@ def check_rotatable(fit: Fit) -> None:
     """Refuse loadings whose zeros restrict the covariance. K (K - 1) / 2 of them would only fix the rotation."""
     if fit.fits_correlations:
         raise InputError("This model has fitted the correlations of its factors, which factor_correlations gives.")
-    symmetry = fit.symmetry("shared")
     factors = fit.shared.shape[2]
     zeros = int((fit.shared == 0).all(0).sum())
-    if symmetry is not None and symmetry.identified and zeros > factors * (factors - 1) // 2:
+    if fit.specifies_factors and zeros > factors * (factors - 1) // 2:
         raise InputError(
             f"rotation='oblimin' cannot find the correlations of these factors. Their prior, such as a Pattern, fixes "
             f"{zeros} loadings at zero, and the model takes the factors to be uncorrelated, so oblimin would only give "

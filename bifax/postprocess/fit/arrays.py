@@ -185,6 +185,12 @@ class FitArrays:
         loadings = self.shared if block == "shared" else self.specific
         return Symmetry.none(loadings.shape[-1])
 
+    @property
+    def specifies_factors(self) -> bool:
+        """Whether the model says which shared factor is which, as a confirmatory one does."""
+        symmetry = self.symmetry("shared")
+        return symmetry is not None and symmetry.identified
+
     @cached_property
     def fixed_values(self) -> Float[np.ndarray, "study variable"]:
         """The one value of a variable that was constant throughout a study, and NaN for the others."""

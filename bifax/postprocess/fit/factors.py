@@ -86,6 +86,10 @@ class FitFactors(FitArrays):
         """The names of the kept shared factors, or of the kept other factors of study s."""
         return self._as_named(self._original_names(s))
 
+    def chosen_names(self) -> set[str]:
+        """The names that the user chose, in a prior or by `name_factors`."""
+        return {*(self.settings.factor_names or ()), *self.settings.given_names.values()}
+
     def _original_names(self, s: int | None = None) -> list[str]:
         if s is None:
             given = self.settings.factor_names

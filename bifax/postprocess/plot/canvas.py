@@ -8,6 +8,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 
 #: Okabe and Ito's palette, which people with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
@@ -79,6 +81,19 @@ def label_axis(ax: Axes, axis: str, names: Sequence[Any], others: Iterable[Any] 
     upright = axis == "x" and len(positions) * (room(names) + 0.1) > available
     target = ax.xaxis if axis == "x" else ax.yaxis
     target.set_ticks(positions, [plain(names[i]) for i in positions], fontsize=FONT, rotation=90 * upright)
+
+
+def crowded_out(texts: Iterable[Text], margin: float = 0) -> list[Text]:
+    """The texts that must go so that none runs into an earlier one. Each has a margin in pixels."""
+    placed: list[Bbox] = []
+    crowded = []
+    for text in texts:
+        box = text.get_window_extent().padded(margin)
+        if box.count_overlaps(placed):
+            crowded.append(text)
+        else:
+            placed.append(box)
+    return crowded
 
 
 def notice(ax: Axes | None, text: str) -> Axes:

@@ -15,11 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 from matplotlib.ticker import FixedLocator
-from matplotlib.transforms import Bbox
 
 from bifax.data.storage import atomic
 from bifax.errors import BifaxWarning, InputError, check_between, check_choice, warn
-from bifax.postprocess.plot.canvas import FONT
+from bifax.postprocess.plot.canvas import FONT, crowded_out
 
 Width: TypeAlias = Literal["single", "double"] | float
 #: The usual width of one column and of both, and the height of a page above its caption, in millimetres.
@@ -105,18 +104,6 @@ def _separate_labels(figure: Figure, axis: Axis) -> bool:
     return step == 1
 
 
-def _separate_annotations(ax: Axes) -> bool:
-    """Hide each text inside the axes that runs into an earlier one. Returns whether all still stand."""
-    placed: list[Bbox] = []
-    for text in ax.texts:
-        box = text.get_window_extent()
-        if box.count_overlaps(placed):
-            text.set_visible(False)
-        else:
-            placed.append(box)
-    return len(placed) == len(ax.texts)
-
-
 def _narrow_legend(ax: Axes, legend: Legend) -> None:
     """Put a legend that is wider than its axes in as many columns as fit."""
     if legend.get_window_extent().width <= ax.get_window_extent().width:
@@ -153,7 +140,9 @@ def _fit_to_size(figure: Figure, width: float, height: float) -> bool:
             _narrow_legend(ax, legend)
         if ax.axison:
             is_whole &= _separate_labels(figure, ax.xaxis) & _separate_labels(figure, ax.yaxis)
-        is_whole &= _separate_annotations(ax)
+        for text in crowded_out(ax.texts):
+            text.set_visible(False)  # a copied artist cannot be removed
+            is_whole = False
     return is_whole
 
 
@@ -164,6 +153,32 @@ def _natural_height(figure: Figure, width: float) -> float:
     if not has_named_rows:
         height = max(width * figure.get_figheight() / figure.get_figwidth(), width / 2)
     return min(height, PAGE_HEIGHT)
+
+
+def _format_of(file: Path) -> str:
+    return file.suffix.lower().removeprefix(".")
+
+
+def write(figure: Figure, files: list[Path], width: Width, height: float | None = None) -> None:
+    """Lay out a copy of a figure at a journal's size, and write it to each file in the format of its name."""
+    wide = millimetres(width)
+    if height is None:
+        height = _natural_height(figure, wide)
+    else:
+        height = check_between("height, in millimetres,", height, LEAST_SIDE)
+
+    twin = _copy_of(figure)
+    with matplotlib.rc_context(STYLE):
+        if not _fit_to_size(twin, wide, height):
+            size = f"{wide:.0f} by {height:.0f} mm"
+            warn(
+                f"At {size}, the figure {files[0].stem!r} has no room for all its labels. Try a larger size.",
+                BifaxWarning,
+            )
+        for file in files:
+            kind = _format_of(file)
+            with atomic(file) as temporary:
+                twin.savefig(temporary, format=kind, dpi=DPI, metadata=FORMATS[kind])
 
 
 def save(plot: Axes | Figure, path: str | os.PathLike, width: Width = "single", height: float | None = None) -> None:
@@ -183,23 +198,6 @@ def save(plot: Axes | Figure, path: str | os.PathLike, width: Width = "single", 
     """
     if not isinstance(plot, Axes | Figure):
         raise InputError(f"plot.save takes the axes that a plot returned, or a figure, not a {type(plot).__name__}.")
-    kind = Path(path).suffix.lower().removeprefix(".")
-    if kind not in FORMATS:
+    if _format_of(Path(path)) not in FORMATS:
         raise InputError(f"The name {str(path)!r} must end in .pdf, .svg or .eps.")
-    figure = cast(Figure, plot.figure)
-    wide = millimetres(width)
-    if height is None:
-        height = _natural_height(figure, wide)
-    else:
-        height = check_between("height, in millimetres,", height, LEAST_SIDE)
-
-    twin = _copy_of(figure)
-    with matplotlib.rc_context(STYLE):
-        if not _fit_to_size(twin, wide, height):
-            size = f"{wide:.0f} by {height:.0f} mm"
-            warn(
-                f"At {size}, the figure {Path(path).stem!r} has no room for all its labels. Try a larger size.",
-                BifaxWarning,
-            )
-        with atomic(path) as temporary:
-            twin.savefig(temporary, format=kind, dpi=DPI, metadata=FORMATS[kind])
+    write(cast(Figure, plot.figure), [Path(path)], width, height)

@@ -11,12 +11,14 @@ from matplotlib.lines import Line2D
 
 from bifax.errors import InputError
 from bifax.postprocess.fit.container import InferenceData
-from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, canvas, notice, plain
+from bifax.postprocess.plot.canvas import COLOURS, FONT, GREY, canvas, crowded_out, notice, plain
 from bifax.postprocess.tables import graph
 
 #: The largest clusters each get a colour, and the rest are grey.
 CLUSTER_COLOURS = COLOURS[:6]
 SIGNS = {"positive": "#333333", "negative": "#B2182B"}
+#: No more names than this find room in a plot.
+MOST_NAMES = 300
 
 
 def _layout(linked: nx.Graph) -> dict[Any, np.ndarray]:
@@ -41,6 +43,16 @@ def _layout(linked: nx.Graph) -> dict[Any, np.ndarray]:
         positions |= {node: np.array([x + side / 2, y - side / 2]) + 0.42 * side * at for node, at in local.items()}
         x += side
     return positions
+
+
+def _name_nodes(ax: Axes, linked: nx.Graph, at: dict[Any, np.ndarray]) -> None:
+    """Name the best connected nodes first, and leave out a name that would cover one of theirs."""
+    nodes = sorted(linked, key=lambda node: (-linked.degree[node], node))[:MOST_NAMES]
+    backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5}
+    style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": FONT - 1, "bbox": backing}
+    names = [ax.annotate(plain(node, 18), tuple(at[node]), (0, 4), **style) for node in nodes]
+    for name in crowded_out(names, margin=2):
+        name.remove()
 
 
 def network(
@@ -90,21 +102,5 @@ def network(
     ax.set_title(
         f"Shared {whole.graph.get('kind', kind)} of at least {whole.graph.get('threshold', 0):.2g}", fontsize=10
     )
-    placed: list[Any] = []
-    for node in sorted(linked, key=lambda node: (-linked.degree[node], node))[:300]:
-        backing = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.5}
-        text = ax.annotate(
-            plain(node, 18),
-            tuple(at[node]),
-            (0, 4),
-            textcoords="offset points",
-            ha="center",
-            fontsize=FONT - 1,
-            bbox=backing,
-        )
-        box = text.get_window_extent().padded(2)
-        if box.count_overlaps(placed):
-            text.remove()
-        else:
-            placed.append(box)
+    _name_nodes(ax, linked, at)
     return ax

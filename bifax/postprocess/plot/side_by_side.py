@@ -34,6 +34,7 @@ def matched_loadings(fits: Mapping[str, InferenceData]) -> pd.DataFrame:
     columns = {}
     names: dict[int, str] = {}
     for name, table in tables.items():
+        chosen = view_of(fits[name]).chosen_names()
         values = table.loc[variables].to_numpy()
         unit = values / (np.linalg.norm(values, axis=0) + TINY)
         cosines = unit.T @ patterns
@@ -44,7 +45,7 @@ def matched_loadings(fits: Mapping[str, InferenceData]) -> pd.DataFrame:
                 patterns = np.c_[patterns, unit[:, k]]
             at = matches.get(k, patterns.shape[1] - 1)
             columns[at + 1, name] = values[:, k] * np.sign(unit[:, k] @ patterns[:, at])
-            if not table.columns[k].removeprefix("shared_").isdigit():
+            if table.columns[k] in chosen:
                 names.setdefault(at + 1, table.columns[k])
     matched = pd.DataFrame({key: columns[key] for key in sorted(columns, key=lambda key: key[0])}, variables)
     matched.attrs["names"] = names

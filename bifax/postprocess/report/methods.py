@@ -180,8 +180,7 @@ def _rotation(fit: Fit) -> list[str]:
 
 def _selection(fit: Fit) -> list[str]:
     """Which factors were retained, and how each was assigned to studies."""
-    symmetry = fit.symmetry("shared")
-    if symmetry is not None and symmetry.identified:
+    if fit.specifies_factors:
         said = ["Every shared factor that the prior specified was retained."]
     elif fit.rule == "variance":
         said = ["A factor was retained if it explained over 5% of the variance of the shared, or its study's, factors."]

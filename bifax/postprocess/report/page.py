@@ -44,12 +44,12 @@ def _drawn(picture: Picture, folder: Path | None, width: journal.Width | None) -
         box = figure.get_tightbbox().padded(MARGIN)
         figure.savefig(buffer, format="svg", dpi=DPI, bbox_inches=box, metadata={"Date": None})
         files = [folder / f"{picture.name}.{suffix}" for suffix in ("svg", "pdf")] if folder else []
-        for file in files:
-            if width is None:
+        if width is not None:
+            journal.write(figure, files, width)
+        else:
+            for file in files:
                 with atomic(file) as temporary:
                     figure.savefig(temporary, format=file.suffix[1:], dpi=DPI, bbox_inches=box)
-            else:
-                journal.save(figure, file, width)
     svg = base64.b64encode(buffer.getvalue()).decode()
     return {"caption": picture.caption, "svg": svg, "width": round(PIXELS_PER_INCH * box.width)}
 

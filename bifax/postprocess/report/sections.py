@@ -123,7 +123,7 @@ class Report:
             *worries.of_the_claims(self.fit, self.grounds),
             *worries.of_the_run(self.fit, self.grounds),
             *worries.of_the_data(findings, self.measurement.noninvariant()),
-            *worries.of_the_fit(self.misses, self.measurement.missed_standards()),
+            *worries.of_the_fit(self.fit, self.misses, self.measurement.missed_standards()),
         ]
 
     def answers(self) -> list[headline.Answer]:

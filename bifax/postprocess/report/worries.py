@@ -66,7 +66,7 @@ def of_the_claims(fit: Fit, grounds: pd.DataFrame) -> Iterator[Worry]:
         )
 
 
-def of_the_fit(misses: Misses, poor_indices: list[str]) -> Iterator[Worry]:
+def of_the_fit(fit: Fit, misses: Misses, poor_indices: list[str]) -> Iterator[Worry]:
     """The doubt that the factors leave something out. `poor_indices` miss their usual standards."""
     if misses.real:
         yield Worry(
@@ -74,10 +74,12 @@ def of_the_fit(misses: Misses, poor_indices: list[str]) -> Iterator[Worry]:
             f"The kept factors leave correlations unexplained in {listing(misses.real)}.",
         )
     elif poor_indices:
+        cause = "Weaker patterns may exist, which these data are too few to establish."
+        if fit.specifies_factors:
+            cause = "The model that you specified may lack a loading or a factor. See the pairs that it misses most."
         yield Worry(
             "The patterns do not explain all correlations.",
-            f"By the {in_prose(poor_indices)}, the kept factors leave part of the correlations unexplained. Weaker "
-            "patterns may exist, which these data are too few to establish.",
+            f"By the {in_prose(poor_indices)}, the kept factors leave part of the correlations unexplained. {cause}",
         )
 
 

@@ -17,8 +17,7 @@ def scale_keys(fit: Fit) -> Float[np.ndarray, "variable factor"]:
     A confirmatory factor's scale is its free loadings. Otherwise a variable belongs where it loads most.
     """
     loadings = fit.mean_loadings()
-    symmetry = fit.symmetry("shared")
-    if symmetry is not None and symmetry.identified and (loadings == 0).any():
+    if fit.specifies_factors and (loadings == 0).any():
         return np.sign(loadings)
     sizes = np.abs(loadings)
     return np.sign(loadings) * (sizes == sizes.max(1, keepdims=True, initial=0))

@@ -1,6 +1,7 @@
 import html
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from conftest import example, fit, fitted
 from matplotlib import pyplot
 
 import bifax
+from bifax.numerics.symmetry import Symmetry
 from bifax.postprocess.plot.side_by_side import matched_loadings
+from bifax.postprocess.report import worries
 from bifax.postprocess.report.sections import Report
 from bifax.postprocess.report.wording import p_statement
 from bifax.postprocess.structures.views import view_of
@@ -112,3 +115,15 @@ def test_each_worry_is_raised_only_where_it_applies():
     assert "no intervals" in worry(fitted("momss"), data)
     assert "No test chose" in str(Report(bifax.align(fitted("bmsfa"), rule="noise"), data).doubts)
     assert "No test chose" not in str(Report(fitted("bmsfa"), data).doubts)
+
+
+def test_poor_fit_indices_point_to_the_specification_of_a_confirmatory_model():
+    def advice(fit):
+        (worry,) = worries.of_the_fit(fit, SimpleNamespace(real=[]), ["CFI"])
+        return worry.detail
+
+    exploratory = view_of(fitted("stack"))
+    specified = Symmetry.none(exploratory.shared.shape[2])
+    confirmatory = view_of(dict(exploratory.groups)).with_settings(symmetry={"shared": specified})
+    assert "Weaker patterns" in advice(exploratory) and "specified" not in advice(exploratory)
+    assert "specified may lack a loading" in advice(confirmatory) and "Weaker" not in advice(confirmatory)
