@@ -90,7 +90,8 @@ def one_fit(scenario: int, sizing: str, method: str, seed: int) -> dict:
 def one_comparison(scenario: int, sizing: str, method: str, seed: int) -> dict:
     data, truth = bifax.simulate(scenario, seed=seed)
     models = [getattr(bifax, name)() for name in bifax.MODELS.values() if (scenario, name) != (5, "PFA")]
-    table = bifax.compare(models, data, progress=False, rule="noise", draws=1000)
+    at_first_sizes = [common.single_run(model, data)[0] for model in models]
+    table = bifax.compare(at_first_sizes, data, progress=False, rule="noise", draws=1000)
     shared = int(table["shared_factors"].iloc[0])
     return {"picked": table.index[0], "shared": shared, "right": shared == truth.shared_loadings.shape[1]}
 
