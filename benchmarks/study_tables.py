@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import bifax
 from benchmarks import common
@@ -74,6 +75,11 @@ def _plot(fits: pd.DataFrame, columns: dict[str, str], name: str, scale: str) ->
             ax.boxplot(boxes, orientation="horizontal", positions=range(len(methods)), manage_ticks=False, **BOXES)
             ax.set(title=f"Scenario {scenario}: {title}", xscale=scale, ylim=(len(methods) - 0.5, -0.5))
             ax.title.set_fontsize(9)
+            ax.tick_params("x", labelsize=8)
+            if scale == "log":  # plain numbers, since powers of ten overlap on a short axis
+                ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                ax.xaxis.set_major_formatter("{x:g}")
+                ax.xaxis.set_minor_formatter(NullFormatter())
             ax.set_yticks(range(len(methods)), [LABELS[method] for method in methods], fontsize=8)
             ax.grid(color="#EEEEEE")
             ax.set_axisbelow(True)
